@@ -1,0 +1,149 @@
+//! Labelled images, and how they are dealt out to clients.
+
+use std::fmt;
+
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::SliceRandom;
+
+pub(crate) const SIDE: usize = 28;
+pub(crate) const PIXELS: usize = SIDE * SIDE;
+pub(crate) const CLASSES: usize = 10;
+
+/// Digits to learn from, and digits held out to measure what was learnt.
+#[derive(Clone, Debug)]
+pub struct DataSet {
+    pub train: Digits,
+    pub test: Digits,
+}
+
+impl DataSet {
+    /// Holds out every fifth digit of each class, so that both halves keep the classes' balance.
+    pub(crate) fn split(digits: impl IntoIterator<Item = Digit>) -> Self {
+        let mut seen = [0_usize; CLASSES];
+        let (test, train) = digits.into_iter().partition(|digit| {
+            seen[digit.label()] += 1;
+            seen[digit.label()].is_multiple_of(5)
+        });
+        Self { train: Digits(train), test: Digits(test) }
+    }
+}
+
+/// Labelled 28x28 greyscale images.
+#[derive(Clone)]
+pub struct Digits(pub(crate) Vec<Digit>);
+
+impl Digits {
+    pub fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Share number `index`, counted from zero, when the digits are dealt into `of` shares.
+    ///
+    /// The shares are disjoint, hold every digit between them and differ in size by at most one.
+    /// A share that does not exist (`index >= of`) is empty.
+    pub fn shard(&self, index: usize, of: usize) -> Digits {
+        if index >= of {
+            return Digits(Vec::new());
+        }
+        // Shuffled first, the same way for every share, because files may be ordered by class.
+        let mut deck: Vec<&Digit> = self.0.iter().collect();
+        deck.shuffle(&mut seeded(0));
+        Digits(deck.into_iter().skip(index).step_by(of).cloned().collect())
+    }
+}
+
+impl fmt::Debug for Digits {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Digits").field("len", &self.len()).finish()
+    }
+}
+
+/// One image and its class.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Digit {
+    /// Position and shade of the pixels that are not blank: a fifth of them, in MNIST.
+    ink: Box<[(u16, u8)]>,
+    label: u8,
+}
+
+impl Digit {
+    /// `None` if `label` is not one of the classes.
+    pub(crate) fn new(pixels: &[u8; PIXELS], label: u8) -> Option<Self> {
+        let ink = (0..).zip(*pixels).filter(|&(_, shade)| shade != 0).collect();
+        (usize::from(label) < CLASSES).then_some(Self { ink, label })
+    }
+
+    /// The position of each pixel that is not blank, and its shade in (0, 1].
+    pub(crate) fn ink(&self) -> impl Iterator<Item = (usize, f32)> {
+        self.ink.iter().map(|&(pixel, shade)| (pixel.into(), f32::from(shade) / 255.0))
+    }
+
+    pub(crate) fn label(&self) -> usize {
+        self.label.into()
+    }
+}
+
+/// A named algorithm rather than `StdRng`, whose output may differ between platforms.
+pub(crate) fn seeded(seed: u64) -> Xoshiro256PlusPlus {
+    Xoshiro256PlusPlus::seed_from_u64(seed)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Distinct digits whose classes take turns, which would defeat dealing without a shuffle.
+    fn digits(count: usize) -> Digits {
+        let digit = |n: usize| {
+            let mut pixels = [0; PIXELS];
+            pixels[n] = 255;
+            Digit::new(&pixels, (n % CLASSES) as u8).unwrap()
+        };
+        Digits((0..count).map(digit).collect())
+    }
+
+    fn class_sizes(digits: &Digits) -> [usize; CLASSES] {
+        std::array::from_fn(|class| digits.0.iter().filter(|digit| digit.label() == class).count())
+    }
+
+    #[test]
+    fn shards_partition_the_digits_evenly() {
+        let all = digits(103);
+        for of in [1, 7, 10, 200] {
+            let shards: Vec<_> = (0..of).map(|index| all.shard(index, of)).collect();
+            assert!(shards.iter().all(|shard| (103 / of..=103 / of + 1).contains(&shard.len())));
+            let mut dealt: Vec<_> = shards.into_iter().flat_map(|shard| shard.0).collect();
+            dealt.sort();
+            assert_eq!(dealt, all.0);
+        }
+    }
+
+    #[test]
+    fn shards_mix_the_classes() {
+        assert!(!class_sizes(&digits(780).shard(3, 10)).contains(&0));
+    }
+
+    #[test]
+    fn a_shard_that_does_not_exist_is_empty() {
+        assert!(digits(10).shard(0, 0).is_empty());
+        assert!(digits(10).shard(3, 3).is_empty());
+    }
+
+    #[test]
+    fn the_split_is_balanced_and_disjoint() {
+        let DataSet { train, test } = DataSet::split(digits(100).0);
+        assert_eq!(class_sizes(&train), [8; CLASSES]);
+        assert_eq!(class_sizes(&test), [2; CLASSES]);
+        assert!(test.0.iter().all(|digit| !train.0.contains(digit)));
+    }
+
+    #[test]
+    fn debug_output_leaves_out_the_pixels() {
+        assert_eq!(format!("{:?}", digits(3)), "Digits { len: 3 }");
+    }
+}

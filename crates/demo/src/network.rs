@@ -1,0 +1,252 @@
+//! A perceptron with one hidden layer, trained by stochastic gradient descent.
+
+use std::{array, fmt};
+
+use rand::seq::SliceRandom;
+use rand::{Rng, RngExt};
+
+use crate::digits::{CLASSES, Digit, Digits, PIXELS, seeded};
+
+/// Rounds of federated averaging that ten clients need to learn MNIST or its sample well.
+pub const ROUNDS: u32 = 20;
+
+const HIDDEN: usize = 64;
+/// The rate at the start of each round.
+const LEARNING_RATE: f32 = 0.02;
+
+/// A 784-64-10 network with ReLU activations and a softmax cross-entropy loss.
+#[derive(Clone)]
+pub struct Network {
+    hidden: Layer<HIDDEN>,
+    output: Layer<CLASSES>,
+}
+
+impl Network {
+    /// An untrained network. Equal seeds give equal weights.
+    pub fn new(seed: u64) -> Self {
+        let rng = &mut seeded(seed);
+        Self { hidden: Layer::new(PIXELS, rng), output: Layer::new(HIDDEN, rng) }
+    }
+
+    /// Each tensor's name, shape and row-major values. Weights are shaped `[inputs, outputs]`.
+    pub fn tensors(&self) -> impl Iterator<Item = (&'static str, Vec<usize>, &[f32])> {
+        [
+            ("hidden.weight", vec![PIXELS, HIDDEN], self.hidden.weight.as_flattened()),
+            ("hidden.bias", vec![HIDDEN], &self.hidden.bias),
+            ("output.weight", vec![HIDDEN, CLASSES], self.output.weight.as_flattened()),
+            ("output.bias", vec![CLASSES], &self.output.bias),
+        ]
+        .into_iter()
+    }
+
+    /// The tensors of [`tensors`](Self::tensors), in the same order, to be overwritten.
+    pub fn tensors_mut(&mut self) -> impl Iterator<Item = (&'static str, &mut [f32])> {
+        [
+            ("hidden.weight", self.hidden.weight.as_flattened_mut()),
+            ("hidden.bias", &mut self.hidden.bias),
+            ("output.weight", self.output.weight.as_flattened_mut()),
+            ("output.bias", &mut self.output.bias),
+        ]
+        .into_iter()
+    }
+
+    /// One client's training for one round: a single pass over `digits`, shuffled by `seed`.
+    ///
+    /// Returns the mean loss along the way, or zero if there are no digits.
+    pub fn train(&mut self, digits: &Digits, seed: u64) -> f64 {
+        let mut order: Vec<&Digit> = digits.0.iter().collect();
+        order.shuffle(&mut seeded(seed));
+        let mut loss = 0.0;
+        for (done, digit) in order.into_iter().enumerate() {
+            // At a constant rate the last few digits jolt the weights, and runs that differ only
+            // by rounding can end half a point of accuracy apart. So the rate falls to zero.
+            let rate = LEARNING_RATE * (1.0 - done as f32 / digits.len() as f32);
+            loss += f64::from(self.step(digit, rate));
+        }
+        loss / digits.len().max(1) as f64
+    }
+
+    /// The fraction of `digits` classified correctly, or zero if there are none.
+    pub fn accuracy(&self, digits: &Digits) -> f64 {
+        let correct = digits.0.iter().filter(|digit| self.classify(digit) == Some(digit.label()));
+        correct.count() as f64 / digits.len().max(1) as f64
+    }
+
+    fn classify(&self, digit: &Digit) -> Option<usize> {
+        let (_, logits) = self.forward(digit);
+        (0..CLASSES).max_by(|&a, &b| logits[a].total_cmp(&logits[b]))
+    }
+
+    /// Moves `rate` times the gradient downhill on one digit. Returns the loss before the move.
+    fn step(&mut self, digit: &Digit, rate: f32) -> f32 {
+        let (hidden, logits) = self.forward(digit);
+        let (loss, output_gradient) = cross_entropy(logits, digit.label());
+        let hidden_gradient = array::from_fn(|unit| {
+            let slope = dot(&self.output.weight[unit], &output_gradient);
+            if hidden[unit] > 0.0 { slope } else { 0.0 }
+        });
+        self.output.descend(hidden.into_iter().enumerate(), output_gradient, rate);
+        self.hidden.descend(digit.ink(), hidden_gradient, rate);
+        loss
+    }
+
+    /// The hidden activations and the logits.
+    fn forward(&self, digit: &Digit) -> ([f32; HIDDEN], [f32; CLASSES]) {
+        let hidden = self.hidden.apply(digit.ink()).map(|sum| sum.max(0.0));
+        (hidden, self.output.apply(hidden.into_iter().enumerate()))
+    }
+}
+
+impl fmt::Debug for Network {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_map().entries(self.tensors().map(|(name, shape, _)| (name, shape))).finish()
+    }
+}
+
+/// A fully connected layer with `N` outputs, fed `(position, value)` pairs.
+///
+/// Each input has its own row of weights, so a blank pixel costs nothing and any other is one
+/// multiply-add over a fixed-size array, which the compiler vectorises.
+#[derive(Clone)]
+struct Layer<const N: usize> {
+    weight: Vec<[f32; N]>,
+    bias: [f32; N],
+}
+
+impl<const N: usize> Layer<N> {
+    /// He initialisation, which keeps the activations' variance steady through a ReLU.
+    fn new(inputs: usize, rng: &mut impl Rng) -> Self {
+        let bound = (6.0 / inputs as f32).sqrt();
+        let weight = (0..inputs).map(|_| array::from_fn(|_| rng.random_range(-bound..bound)));
+        Self { weight: weight.collect(), bias: [0.0; N] }
+    }
+
+    fn apply(&self, inputs: impl Iterator<Item = (usize, f32)>) -> [f32; N] {
+        let mut sums = self.bias;
+        for (input, value) in inputs {
+            add_scaled(&mut sums, value, &self.weight[input]);
+        }
+        sums
+    }
+
+    fn descend(
+        &mut self,
+        inputs: impl Iterator<Item = (usize, f32)>,
+        gradient: [f32; N],
+        rate: f32,
+    ) {
+        add_scaled(&mut self.bias, -rate, &gradient);
+        for (input, value) in inputs {
+            add_scaled(&mut self.weight[input], -rate * value, &gradient);
+        }
+    }
+}
+
+/// The softmax cross-entropy loss, and its gradient with respect to the logits.
+fn cross_entropy(logits: [f32; CLASSES], label: usize) -> (f32, [f32; CLASSES]) {
+    // Measured from the largest logit, no exponential can overflow.
+    let largest = logits.into_iter().fold(f32::NEG_INFINITY, f32::max);
+    let odds = logits.map(|logit| (logit - largest).exp());
+    let total: f32 = odds.iter().sum();
+    let mut gradient = odds.map(|odds| odds / total);
+    gradient[label] -= 1.0;
+    (total.ln() + largest - logits[label], gradient)
+}
+
+fn add_scaled<const N: usize>(sums: &mut [f32; N], scale: f32, terms: &[f32; N]) {
+    for (sum, term) in sums.iter_mut().zip(terms) {
+        *sum += scale * term;
+    }
+}
+
+fn dot<const N: usize>(a: &[f32; N], b: &[f32; N]) -> f32 {
+    a.iter().zip(b).map(|(a, b)| a * b).sum()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::DataSet;
+
+    fn weights(network: &Network) -> Vec<f32> {
+        network.tensors().flat_map(|(_, _, values)| values).copied().collect()
+    }
+
+    fn weights_mut(network: &mut Network) -> impl Iterator<Item = &mut f32> {
+        network.tensors_mut().flat_map(|(_, values)| values)
+    }
+
+    #[test]
+    fn the_gradient_matches_finite_differences() {
+        const NUDGE: f32 = 1e-3;
+        let digit = &DataSet::synthetic().train.0[3];
+        let network = Network::new(1);
+        let loss_nudged = |position, nudge| {
+            let mut network = network.clone();
+            *weights_mut(&mut network).nth(position).unwrap() += nudge;
+            cross_entropy(network.forward(digit).1, digit.label()).0
+        };
+        let mut stepped = network.clone();
+        stepped.step(digit, 1.0);
+        let (before, after) = (weights(&network), weights(&stepped));
+
+        // A spread of the first tensor, and all of the other three.
+        let positions = (0..PIXELS * HIDDEN).step_by(37).chain(PIXELS * HIDDEN..before.len());
+        for position in positions {
+            let rise = loss_nudged(position, NUDGE) - loss_nudged(position, -NUDGE);
+            let (measured, derived) = (rise / (2.0 * NUDGE), before[position] - after[position]);
+            assert!((measured - derived).abs() < 1e-3, "{position}: {measured} vs {derived}");
+        }
+    }
+
+    #[test]
+    fn federated_averaging_learns_the_synthetic_set() {
+        let DataSet { train, test } = DataSet::synthetic();
+        let mut global = Network::new(0);
+        assert!(global.accuracy(&test) < 0.25);
+
+        let mut losses = [0.0; ROUNDS as usize];
+        for (round, loss) in (0..).zip(&mut losses) {
+            let start = global.clone();
+            weights_mut(&mut global).for_each(|weight| *weight = 0.0);
+            for client in 0..10 {
+                let mut local = start.clone();
+                *loss += local.train(&train.shard(client, 10), round);
+                for (mean, weight) in weights_mut(&mut global).zip(weights(&local)) {
+                    *mean += weight / 10.0;
+                }
+            }
+        }
+        assert!(losses.last().unwrap() < &(losses[0] / 3.0), "{losses:?}");
+        let accuracy = global.accuracy(&test);
+        assert!((0.85..0.99).contains(&accuracy), "{accuracy}");
+    }
+
+    #[test]
+    fn the_seed_decides_the_training() {
+        let digits = DataSet::synthetic().train.shard(0, 100);
+        let trained = |seed| {
+            let mut network = Network::new(0);
+            (network.train(&digits, seed), weights(&network))
+        };
+        assert!(trained(1) == trained(1));
+        assert!(trained(1) != trained(2));
+    }
+
+    #[test]
+    fn no_digits_change_nothing() {
+        let (mut network, none) = (Network::new(0), Digits(Vec::new()));
+        assert_eq!((network.train(&none, 0), network.accuracy(&none)), (0.0, 0.0));
+        assert!(weights(&network) == weights(&Network::new(0)));
+    }
+
+    #[test]
+    fn both_views_of_the_tensors_agree() {
+        let mut network = Network::new(0);
+        let declared: Vec<(_, usize)> =
+            network.tensors().map(|(name, shape, _)| (name, shape.iter().product())).collect();
+        let actual: Vec<_> =
+            network.tensors_mut().map(|(name, values)| (name, values.len())).collect();
+        assert_eq!(declared, actual);
+    }
+}
