@@ -1,0 +1,199 @@
+//! Element types, and the arithmetic that differs between them.
+
+use std::fmt;
+
+use bytemuck::{CheckedBitPattern, NoUninit};
+use half::{bf16, f16};
+use serde::{Deserialize, Serialize};
+
+/// The type of a tensor's elements. It serialises under its safetensors name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
+#[non_exhaustive]
+pub enum Dtype {
+    Bool,
+    U8,
+    I8,
+    U16,
+    I16,
+    U32,
+    I32,
+    U64,
+    I64,
+    F16,
+    Bf16,
+    F32,
+    F64,
+}
+
+/// Evaluates `$body` with `$T` naming the Rust type of `$dtype`.
+macro_rules! with_element {
+    ($dtype:expr, $T:ident => $body:expr) => {
+        with_element!($dtype, $T => $body;
+            Bool bool, U8 u8, I8 i8, U16 u16, I16 i16, U32 u32, I32 i32, U64 u64, I64 i64,
+            F16 half::f16, Bf16 half::bf16, F32 f32, F64 f64)
+    };
+    ($dtype:expr, $T:ident => $body:expr; $($variant:ident $type:ty),*) => {
+        match $dtype {
+            $($crate::Dtype::$variant => {
+                type $T = $type;
+                $body
+            })*
+        }
+    };
+}
+pub(crate) use with_element;
+
+impl Dtype {
+    /// Bytes in one element.
+    pub fn size(self) -> usize {
+        with_element!(self, T => size_of::<T>())
+    }
+
+    pub fn is_float(self) -> bool {
+        self.is_half() || matches!(self, Self::F32 | Self::F64)
+    }
+
+    pub(crate) fn is_half(self) -> bool {
+        matches!(self, Self::F16 | Self::Bf16)
+    }
+}
+
+impl fmt::Display for Dtype {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// A Rust type that a tensor can hold.
+pub trait Element: Arithmetic + CheckedBitPattern + NoUninit {
+    const DTYPE: Dtype;
+}
+
+/// Not exported, which seals [`Element`].
+///
+/// Clients call `change` and `to_integer` on their secret updates, so neither may branch.
+#[allow(unreachable_pub)]
+pub trait Arithmetic: Copy {
+    /// `trained − received`, and 0 wherever the two have the same bits.
+    fn change(trained: Self, received: Self) -> f64;
+    fn to_float(self) -> f64;
+    fn to_integer(self) -> i128;
+    /// The nearest finite value.
+    fn from_float(value: f64) -> Self;
+    /// The nearest value.
+    fn from_integer(value: i128) -> Self;
+}
+
+macro_rules! floats {
+    ($($type:ty, $dtype:ident, $widen:expr, $narrow:expr;)*) => {$(
+        impl Element for $type {
+            const DTYPE: Dtype = Dtype::$dtype;
+        }
+
+        impl Arithmetic for $type {
+            fn change(trained: Self, received: Self) -> f64 {
+                let differ = trained.to_bits() != received.to_bits();
+                keep_if(differ, trained.to_float() - received.to_float())
+            }
+            fn to_float(self) -> f64 {
+                $widen(self)
+            }
+            fn to_integer(self) -> i128 {
+                self.to_float() as i128
+            }
+            fn from_float(value: f64) -> Self {
+                $narrow(value.clamp(Self::MIN.to_float(), Self::MAX.to_float()))
+            }
+            fn from_integer(value: i128) -> Self {
+                Self::from_float(value as f64)
+            }
+        }
+    )*};
+}
+
+floats! {
+    f16, F16, widen_f16, f16::from_f64;
+    bf16, Bf16, |x: bf16| f64::from(f32::from_bits(u32::from(x.to_bits()) << 16)), bf16::from_f64;
+    f32, F32, f64::from, |x| x as f32;
+    f64, F64, f64::from, f64::from;
+}
+
+macro_rules! integers {
+    ($($type:ty, $dtype:ident, $min:expr, $max:expr, $narrow:expr;)*) => {$(
+        impl Element for $type {
+            const DTYPE: Dtype = Dtype::$dtype;
+        }
+
+        impl Arithmetic for $type {
+            fn change(trained: Self, received: Self) -> f64 {
+                // In two exact halves, because converting an i128 branches.
+                let change = trained.to_integer() - received.to_integer();
+                (change >> 32) as i64 as f64 * 4_294_967_296.0 + f64::from(change as u32)
+            }
+            fn to_float(self) -> f64 {
+                self.to_integer() as f64
+            }
+            fn to_integer(self) -> i128 {
+                self.into()
+            }
+            fn from_float(value: f64) -> Self {
+                Self::from_integer(value.round_ties_even() as i128)
+            }
+            fn from_integer(value: i128) -> Self {
+                $narrow(value.clamp($min.into(), $max.into()))
+            }
+        }
+    )*};
+}
+
+integers! {
+    bool, Bool, false, true, |x| x == 1;
+    u8, U8, u8::MIN, u8::MAX, |x| x as u8;
+    i8, I8, i8::MIN, i8::MAX, |x| x as i8;
+    u16, U16, u16::MIN, u16::MAX, |x| x as u16;
+    i16, I16, i16::MIN, i16::MAX, |x| x as i16;
+    u32, U32, u32::MIN, u32::MAX, |x| x as u32;
+    i32, I32, i32::MIN, i32::MAX, |x| x as i32;
+    u64, U64, u64::MIN, u64::MAX, |x| x as u64;
+    i64, I64, i64::MIN, i64::MAX, |x| x as i64;
+}
+
+/// `value` or 0, without a branch.
+pub(crate) fn keep_if(condition: bool, value: f64) -> f64 {
+    f64::from_bits(value.to_bits() & u64::from(condition).wrapping_neg())
+}
+
+/// The conversion in `half` branches on the class of the number where hardware does not help.
+fn widen_f16(x: f16) -> f64 {
+    let bits = u64::from(x.to_bits());
+    let (sign, exponent, fraction) = (bits >> 15, (bits >> 10) & 31, bits & 1023);
+    let normal = u64::from(exponent != 0);
+    let scale = f64::from_bits((exponent + 999 - normal) << 52);
+    let magnitude = (f64::from((fraction | normal << 10) as i32) * scale).to_bits();
+    let not_finite = u64::from(exponent == 31).wrapping_neg() & (0x7ff << 52);
+    f64::from_bits(sign << 63 | magnitude | not_finite)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_half_precision_value_widens_as_the_library_does() {
+        for bits in 0..=u16::MAX {
+            let (a, b) = (f16::from_bits(bits), bf16::from_bits(bits));
+            for (ours, theirs) in [(a.to_float(), a.to_f64()), (b.to_float(), b.to_f64())] {
+                assert!(ours.to_bits() == theirs.to_bits() || ours.is_nan() && theirs.is_nan());
+            }
+        }
+    }
+
+    #[test]
+    fn a_change_between_large_integers_is_exact() {
+        assert_eq!(i64::change(i64::MAX, i64::MAX - 3), 3.0);
+        assert_eq!(u64::change(u64::MAX - 3, u64::MAX), -3.0);
+        assert_eq!(i64::change(i64::MIN, i64::MAX), -(2f64.powi(64)));
+        assert_eq!(bool::change(false, true), -1.0);
+    }
+}

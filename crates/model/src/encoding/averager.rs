@@ -1,0 +1,156 @@
+//! The server's side: the sum of the clients' integers as the next model.
+
+use std::collections::BTreeMap;
+
+use super::exact::FRACTION_BITS;
+use super::layout::Overlap;
+use super::range::{COUNTERS, Histogram};
+use super::{Bounds, Layout, Metrics, power_of_two};
+use crate::{Master, Mismatch, Statistics};
+
+/// Adds the cohort's weighted mean to the model as the sums stream in.
+///
+/// It owns the model, so a sum that fails a check halfway cannot leave a half-updated one behind.
+#[derive(Debug)]
+pub struct Averager {
+    layout: Layout,
+    statistics: Statistics,
+    master: Master,
+    clients: usize,
+    total_weight: u64,
+    /// The weights' greatest common divisor.
+    weight_unit: u64,
+    /// How many sums have been read.
+    offset: usize,
+    tail: Vec<u64>,
+}
+
+/// The result of a round.
+#[derive(Debug)]
+pub struct Average {
+    pub master: Master,
+    pub bounds: Bounds,
+    /// For each tensor whose range was too small, the number of clients that it clipped.
+    pub clipped: BTreeMap<String, u32>,
+    /// The weighted mean of each metric over the clients that reported it.
+    pub metrics: Metrics,
+}
+
+/// A sum that honest clients cannot have produced.
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Inconsistent {
+    #[error("a sum is larger than the cohort can reach")]
+    TooLarge,
+    #[error("the padding does not sum to zero")]
+    Padding,
+    #[error("the counters of tensor {0:?} do not sum to the size of the cohort")]
+    Counters(String),
+    #[error("the weights of tensor {0:?} do not sum to the cohort's")]
+    Weights(String),
+    #[error("the sum is shorter than the layout")]
+    Short,
+}
+
+impl Averager {
+    /// `weights` has one entry, above 0, for each client in the sum.
+    pub fn new(
+        layout: Layout,
+        statistics: Statistics,
+        master: Master,
+        weights: &[u32],
+    ) -> Result<Self, Mismatch> {
+        layout.schema.check(&master.model().schema())?;
+        let weights = || weights.iter().map(|&weight| u64::from(weight));
+        Ok(Self {
+            layout,
+            statistics,
+            master,
+            clients: weights().len(),
+            total_weight: weights().sum::<u64>().max(1),
+            weight_unit: weights().fold(0, gcd).max(1),
+            offset: 0,
+            tail: Vec::new(),
+        })
+    }
+
+    /// Takes the next sums, of any length.
+    pub fn absorb(mut self, sums: &[u64]) -> Result<Self, Inconsistent> {
+        let half = f64::from(self.layout.encoding.half());
+        let centre = i64::from(self.layout.encoding.half()) * self.clients as i64;
+        if sums.iter().any(|&sum| sum > 2 * centre as u64) {
+            return Err(Inconsistent::TooLarge);
+        }
+
+        for Overlap { slot, start, window } in self.layout.overlaps(self.offset, sums.len()) {
+            let scale = slot.range.size() / half * f64::from(self.layout.encoding.max_weight);
+            let weighted = sums[window].iter().map(|&sum| (sum as i64 - centre) as f64 * scale);
+            if slot.dtype.is_float() {
+                let means: Vec<_> = weighted.map(|sum| sum / self.total_weight as f64).collect();
+                self.master.add_floats(
+                    &slot.name,
+                    start,
+                    &means,
+                    self.statistics.floor(&slot.name),
+                );
+            } else {
+                // The true sum is a whole number of units. Rounding to one lets ties be ties.
+                let units: Vec<_> =
+                    weighted.map(|sum| (sum / self.weight_unit as f64).round() as i128).collect();
+                let total_units = self.total_weight / self.weight_unit;
+                self.master.add_fractions(&slot.name, start, &units, total_units.into());
+            }
+        }
+
+        let tail = self.layout.tail();
+        let within = |position: usize| position.saturating_sub(self.offset).min(sums.len());
+        self.tail.extend(&sums[within(tail.start)..within(tail.end)]);
+        if sums[within(tail.end)..].iter().any(|&sum| sum != 0) {
+            return Err(Inconsistent::Padding);
+        }
+        self.offset += sums.len();
+        Ok(self)
+    }
+
+    pub fn finish(mut self) -> Result<Average, Inconsistent> {
+        if self.offset < self.layout.values() {
+            return Err(Inconsistent::Short);
+        }
+        let (counters, limbs) = self.tail.split_at(self.layout.slots.len() * COUNTERS);
+
+        let (mut bounds, mut clipped) = (Bounds::new(), BTreeMap::new());
+        for (slot, counters) in self.layout.slots.iter().zip(counters.chunks(COUNTERS)) {
+            if counters.iter().sum::<u64>() != self.clients as u64 {
+                return Err(Inconsistent::Counters(slot.name.clone()));
+            }
+            let histogram = Histogram(counters);
+            bounds.extend(histogram.bound().map(|bound| (slot.name.clone(), bound)));
+            if let clients @ 1.. = histogram.clipped(slot.range) {
+                clipped.insert(slot.name.clone(), clients as u32);
+            }
+        }
+
+        let exact = self.layout.exact();
+        let mut numbers = limbs.chunks(exact.limbs()).map(|limbs| exact.join(limbs, self.clients));
+        let mut metrics = Metrics::new();
+        for (name, sum) in self.layout.encoding.metrics.iter().zip(&mut numbers) {
+            if sum.weight > 0 {
+                let mean = sum.product as f64 * power_of_two(-FRACTION_BITS) / sum.weight as f64;
+                metrics.insert(name.clone(), mean);
+            }
+        }
+        for (name, sum) in self.layout.scalars.iter().zip(numbers) {
+            if sum.weight != self.total_weight {
+                return Err(Inconsistent::Weights(name.clone()));
+            }
+            self.master.add_fractions(name, 0, &[sum.product >> FRACTION_BITS], sum.weight.into());
+        }
+
+        self.master.copy_ties(&self.layout.encoding.tied);
+        Ok(Average { master: self.master, bounds, clipped, metrics })
+    }
+}
+
+fn gcd(a: u64, b: u64) -> u64 {
+    if b == 0 { a } else { gcd(b, a % b) }
+}

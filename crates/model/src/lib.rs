@@ -1,0 +1,23 @@
+//! Named tensors, and their encoding for secure aggregation.
+//!
+//! A [`Model`] is a set of named [`Tensor`]s, stored as safetensors ([`mod@file`]). The
+//! [`encoding`] module turns a client's change to it into small integers, and turns the sum of
+//! those integers into the next version of the server's [`Master`] copy.
+
+#[cfg(target_endian = "big")]
+compile_error!("tensors are kept in their little-endian file representation");
+
+mod dtype;
+pub mod encoding;
+pub mod file;
+mod master;
+mod model;
+mod schema;
+mod tensor;
+
+pub use dtype::{Dtype, Element};
+pub use half::{bf16, f16};
+pub use master::{Master, Statistics};
+pub use model::Model;
+pub use schema::{Mismatch, Schema, Signature, Tied};
+pub use tensor::{Tensor, TensorError};

@@ -1,0 +1,153 @@
+//! The server's copy of a model, and the step that moves it.
+
+use crate::dtype::{Arithmetic, with_element};
+use crate::{Dtype, Element, Mismatch, Model, Signature, Tensor, TensorError, Tied};
+
+/// The server's copy of a model.
+#[derive(Debug)]
+pub struct Master {
+    /// Every tensor in its declared type, as clients receive it.
+    model: Model,
+    /// The half-precision tensors again in f32, so that steps too small for them add up.
+    wide: Model,
+}
+
+impl Master {
+    /// The copy of a campaign's first model.
+    pub fn new(model: Model) -> Result<Self, TensorError> {
+        let mut wide = Model::new();
+        for (name, tensor) in model.iter().filter(|(_, tensor)| tensor.dtype().is_half()) {
+            let mut copy = Tensor::zeros(widened(tensor))?;
+            with_element!(tensor.dtype(), T => {
+                for (to, from) in copy.slice_mut::<f32>().iter_mut().zip(tensor.slice::<T>()) {
+                    *to = from.to_float() as f32;
+                }
+            });
+            wide.insert(name, copy);
+        }
+        Ok(Self { model, wide })
+    }
+
+    /// Puts together what [`Self::model`] and [`Self::wide`] returned.
+    pub fn restore(model: Model, wide: Model) -> Result<Self, Mismatch> {
+        let halves = model.iter().filter(|(_, tensor)| tensor.dtype().is_half());
+        let expected = halves.map(|(name, tensor)| (name.into(), widened(tensor)));
+        crate::Schema(expected.collect()).check(&wide.schema())?;
+        Ok(Self { model, wide })
+    }
+
+    pub fn model(&self) -> &Model {
+        &self.model
+    }
+
+    /// The f32 copies of half-precision tensors, if there are any.
+    pub fn wide(&self) -> Option<&Model> {
+        (!self.wide.tensors.is_empty()).then_some(&self.wide)
+    }
+
+    /// FedAvg on part of a float tensor: adds `steps` from element `start`, down to `floor`.
+    pub(crate) fn add_floats(&mut self, name: &str, start: usize, steps: &[f64], floor: f64) {
+        let Some(tensor) = self.model.tensors.get_mut(name) else { return };
+        with_element!(tensor.dtype(), T => {
+            let values = tensor.part_mut::<T>(start, steps.len());
+            match self.wide.tensors.get_mut(name) {
+                None => add(values, steps, floor),
+                Some(wide) => {
+                    let wide = wide.part_mut::<f32>(start, steps.len());
+                    add(wide, steps, floor);
+                    for ((value, wide), _) in values.iter_mut().zip(wide).zip(steps).filter(moves) {
+                        *value = T::from_float(wide.to_float());
+                    }
+                }
+            }
+        })
+    }
+
+    /// Adds `numerator / denominator` to each integer from element `start`, rounding half to even.
+    pub(crate) fn add_fractions(
+        &mut self,
+        name: &str,
+        start: usize,
+        numerators: &[i128],
+        denominator: i128,
+    ) {
+        let Some(tensor) = self.model.tensors.get_mut(name) else { return };
+        with_element!(tensor.dtype(), T => {
+            let values = tensor.part_mut::<T>(start, numerators.len());
+            for (value, numerator) in values.iter_mut().zip(numerators) {
+                let floor = value.to_integer() + numerator.div_euclid(denominator);
+                let twice_rest = 2 * numerator.rem_euclid(denominator);
+                let up = twice_rest > denominator || twice_rest == denominator && floor % 2 != 0;
+                *value = T::from_integer(floor + i128::from(up));
+            }
+        })
+    }
+
+    pub(crate) fn copy_ties(&mut self, tied: &Tied) {
+        for model in [&mut self.model, &mut self.wide] {
+            for (original, copy) in tied.pairs() {
+                if let Some(tensor) = model.get(original).cloned() {
+                    model.insert(copy, tensor);
+                }
+            }
+        }
+    }
+}
+
+fn widened(tensor: &Tensor) -> Signature {
+    Signature { dtype: Dtype::F32, shape: tensor.shape().to_vec() }
+}
+
+fn add<T: Element>(values: &mut [T], steps: &[f64], floor: f64) {
+    for (value, step) in values.iter_mut().zip(steps).filter(moves) {
+        *value = T::from_float((value.to_float() + step).max(floor));
+    }
+}
+
+/// An element whose step is 0 keeps its bits, be they −0, −∞ or a NaN.
+fn moves<T>((_, step): &(T, &f64)) -> bool {
+    **step != 0.0
+}
+
+/// Patterns for the names of tensors that hold running statistics. `*` stands for any text.
+#[derive(Clone, Debug)]
+pub struct Statistics(pub Vec<String>);
+
+impl Default for Statistics {
+    fn default() -> Self {
+        Self(vec!["*running_mean".into(), "*running_var".into()])
+    }
+}
+
+impl Statistics {
+    /// The least value that a step may leave in a tensor: 0 for a variance.
+    pub(crate) fn floor(&self, name: &str) -> f64 {
+        let statistic = self.0.iter().any(|pattern| matches(pattern, name));
+        let variance = statistic && (name.ends_with("var") || name.ends_with("variance"));
+        if variance { 0.0 } else { f64::NEG_INFINITY }
+    }
+}
+
+fn matches(pattern: &str, name: &str) -> bool {
+    let Some((first, rest)) = pattern.split_once('*') else { return pattern == name };
+    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = name.strip_prefix(first).and_then(|name| name.strip_suffix(last));
+    let after =
+        |name| middle.split('*').try_fold(name, |n: &str, part| Some(n.split_once(part)?.1));
+    between.and_then(after).is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::matches;
+
+    #[test]
+    fn a_star_stands_for_any_text() {
+        for pattern in ["*", "bn1.running_var", "*running_var", "bn*", "bn*.*_var", "**var"] {
+            assert!(matches(pattern, "bn1.running_var"), "{pattern}");
+        }
+        for pattern in ["", "running_var", "*running", "bn*var*var", "bn1.running_*_var"] {
+            assert!(!matches(pattern, "bn1.running_var"), "{pattern}");
+        }
+    }
+}

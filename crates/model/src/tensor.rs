@@ -1,0 +1,111 @@
+//! One dense, row-major array.
+
+use std::fmt;
+
+use crate::{Dtype, Element, Signature};
+
+/// A dense, row-major array of one [`Dtype`]. Tensors are equal when their bits are.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Tensor {
+    signature: Signature,
+    /// Words rather than bytes, so that the data is aligned for every element type.
+    words: Vec<u64>,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum TensorError {
+    #[error("the model has no tensor {0:?}")]
+    Missing(String),
+    #[error("the tensor holds {actual}, not {wanted}")]
+    Dtype { actual: Dtype, wanted: Dtype },
+    #[error("shape {shape:?} does not hold {values} values")]
+    Shape { shape: Vec<usize>, values: usize },
+    #[error("there is not enough memory for a tensor of {0} bytes")]
+    OutOfMemory(usize),
+}
+
+impl Tensor {
+    /// Copies `values` into a tensor. The shape of a scalar is empty.
+    pub fn new<T: Element>(shape: &[usize], values: &[T]) -> Result<Self, TensorError> {
+        let len = shape.iter().try_fold(1usize, |len, &extent| len.checked_mul(extent));
+        if len != Some(values.len()) {
+            return Err(TensorError::Shape { shape: shape.to_vec(), values: values.len() });
+        }
+        let mut tensor = Self::zeros(Signature { dtype: T::DTYPE, shape: shape.to_vec() })?;
+        tensor.slice_mut().copy_from_slice(values);
+        Ok(tensor)
+    }
+
+    pub(crate) fn zeros(signature: Signature) -> Result<Self, TensorError> {
+        let bytes = signature.bytes();
+        let words = bytemuck::allocation::try_zeroed_vec(bytes.div_ceil(8))
+            .map_err(|()| TensorError::OutOfMemory(bytes))?;
+        Ok(Self { signature, words })
+    }
+
+    pub fn dtype(&self) -> Dtype {
+        self.signature.dtype
+    }
+
+    pub fn shape(&self) -> &[usize] {
+        &self.signature.shape
+    }
+
+    pub fn values<T: Element>(&self) -> Result<&[T], TensorError> {
+        self.expect::<T>()?;
+        Ok(self.slice())
+    }
+
+    pub fn values_mut<T: Element>(&mut self) -> Result<&mut [T], TensorError> {
+        self.expect::<T>()?;
+        Ok(self.slice_mut())
+    }
+
+    /// The elements in little-endian order.
+    pub fn bytes(&self) -> &[u8] {
+        &bytemuck::cast_slice(&self.words)[..self.signature.bytes()]
+    }
+
+    pub(crate) fn bytes_mut(&mut self) -> &mut [u8] {
+        &mut bytemuck::cast_slice_mut(&mut self.words)[..self.signature.bytes()]
+    }
+
+    pub(crate) fn signature(&self) -> &Signature {
+        &self.signature
+    }
+
+    /// Part of the elements. `T` must be this tensor's type.
+    pub(crate) fn part<T: Element>(&self, start: usize, len: usize) -> &[T] {
+        bytemuck::checked::cast_slice(
+            &self.bytes()[start * size_of::<T>()..][..len * size_of::<T>()],
+        )
+    }
+
+    pub(crate) fn part_mut<T: Element>(&mut self, start: usize, len: usize) -> &mut [T] {
+        let bytes = &mut self.bytes_mut()[start * size_of::<T>()..][..len * size_of::<T>()];
+        bytemuck::checked::cast_slice_mut(bytes)
+    }
+
+    pub(crate) fn slice<T: Element>(&self) -> &[T] {
+        self.part(0, self.signature.elements())
+    }
+
+    pub(crate) fn slice_mut<T: Element>(&mut self) -> &mut [T] {
+        self.part_mut(0, self.signature.elements())
+    }
+
+    fn expect<T: Element>(&self) -> Result<(), TensorError> {
+        if self.dtype() != T::DTYPE {
+            return Err(TensorError::Dtype { actual: self.dtype(), wanted: T::DTYPE });
+        }
+        Ok(())
+    }
+}
+
+/// Leaves the values out: a trained tensor is a secret.
+impl fmt::Debug for Tensor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Tensor({})", self.signature)
+    }
+}

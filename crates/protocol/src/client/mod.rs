@@ -1,0 +1,101 @@
+//! A client's steps through a round.
+//!
+//! Each step consumes the state before it and no state can be cloned, so a client cannot send two
+//! different messages for one step, and a secret is wiped by the step that last needs it.
+//!
+//! | step | call | sends |
+//! | --- | --- | --- |
+//! | open | [`Client::open`], [`Opened::receive`] | |
+//! | upload | [`Opened::mask`] | the [`Upload`] |
+//! | roll call | [`Uploaded::answer`] | a round key |
+//! | seal | [`Answered::seal`] | a seal |
+//! | response | [`Holder::respond`] | a response |
+
+mod open;
+mod policy;
+mod refusal;
+mod seal;
+mod upload;
+
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
+
+use uuid::Uuid;
+
+pub use open::{Opened, ReceiveError, Received};
+pub use policy::Policy;
+pub use refusal::Refusal;
+pub use seal::{Answered, Holder, Uploaded};
+pub use upload::Upload;
+
+use crate::envelope::ContentKey;
+use crate::{ClientKeys, Round, RoundId};
+
+/// How many declared weights a client honours. A roster may be drawn just before a new one arrives.
+const WEIGHTS_REMEMBERED: usize = 8;
+
+/// One client in one campaign, across rounds.
+#[derive(Debug)]
+pub struct Client {
+    keys: Arc<ClientKeys>,
+    policy: Arc<Policy>,
+    campaign: Uuid,
+    declared: VecDeque<u32>,
+    joined: HashSet<RoundId>,
+}
+
+/// What all of a client's steps in one round share.
+#[derive(Debug)]
+struct Context {
+    keys: Arc<ClientKeys>,
+    policy: Arc<Policy>,
+    round: Round,
+}
+
+impl Client {
+    pub fn new(keys: Arc<ClientKeys>, policy: Policy, campaign: Uuid) -> Self {
+        let (declared, joined) = Default::default();
+        Self { keys, policy: Arc::new(policy), campaign, declared, joined }
+    }
+
+    /// Notes a weight that is about to be declared to the coordinator.
+    pub fn declare(&mut self, weight: u32) {
+        self.declared.retain(|&declared| declared != weight);
+        self.declared.push_front(weight);
+        self.declared.truncate(WEIGHTS_REMEMBERED);
+    }
+
+    /// Open: checks a round's terms and this client's frozen weight, and unwraps the model's key.
+    pub fn open(
+        &mut self,
+        descriptor: &[u8],
+        weight: u32,
+        wrapped_key: &[u8],
+    ) -> Result<Opened, Refusal> {
+        let round = Round::parse(descriptor)?;
+        let descriptor = round.descriptor();
+        if descriptor.campaign != self.campaign {
+            return Err(Refusal::Campaign(descriptor.campaign));
+        }
+        self.policy.check_terms(descriptor)?;
+
+        let max_weight = descriptor.encoding.max_weight;
+        let declared = match descriptor.equal_weights {
+            true => weight == 1 && max_weight == 1,
+            false => self.declared.contains(&weight),
+        };
+        if !declared {
+            return Err(Refusal::UndeclaredWeight(weight));
+        }
+        if !(1..=max_weight).contains(&weight) {
+            return Err(Refusal::WeightAboveMax { weight, max_weight });
+        }
+
+        let content_key = ContentKey::unwrap(&round, &self.keys, wrapped_key)?;
+        if !self.joined.insert(round.id()) {
+            return Err(Refusal::Repeated);
+        }
+        let context = Context { keys: self.keys.clone(), policy: self.policy.clone(), round };
+        Ok(Opened { context, weight, content_key })
+    }
+}

@@ -1,0 +1,139 @@
+//! From the roll call to the response: the steps that hand over the mask's key, as a share of a sum.
+
+use std::fmt;
+
+use rand::CryptoRng;
+
+use super::{Context, Refusal};
+use crate::keys::ExchangeSecret;
+use crate::noise::Noise;
+use crate::pad::{Pads, Receiver, Residues};
+use crate::{Challenge, Committee, MAX_HOLDERS, Response, RoundKey, Seal};
+
+/// A client that has made its upload, and holds the mask's key.
+pub struct Uploaded {
+    pub(super) context: Context,
+    pub(super) key: Noise,
+}
+
+/// A client that has answered the roll call.
+pub struct Answered {
+    context: Context,
+    key: Noise,
+    round_secret: ExchangeSecret,
+    round_key: RoundKey,
+}
+
+/// A key holder that has sealed, and will answer one challenge.
+pub struct Holder {
+    context: Context,
+    round_secret: ExchangeSecret,
+    round_key: RoundKey,
+    /// Bound to the committee that it sealed under, which no challenge can change.
+    pads: Pads,
+}
+
+impl Uploaded {
+    /// Roll call: makes and signs a round key.
+    pub fn answer(self, rng: &mut impl CryptoRng) -> (Vec<u8>, Answered) {
+        let Self { context, key } = self;
+        let round_secret = ExchangeSecret::generate(rng);
+        let round_key = RoundKey::sign(context.round.id(), &context.keys, round_secret.public());
+        (round_key.to_bytes(context.round.id()), Answered { context, key, round_secret, round_key })
+    }
+}
+
+impl Answered {
+    /// Seal: checks the committee, and hides the mask's key under a pad for each holder.
+    ///
+    /// The key is destroyed, and the round secret too unless this client is a holder.
+    pub fn seal(self, committee: &[u8]) -> Result<(Vec<u8>, Option<Holder>), Refusal> {
+        let Self { context, key, round_secret, round_key } = self;
+        let (round, descriptor) = (context.round.id(), context.round.descriptor());
+        let committee = Committee::parse(round, committee)?;
+
+        let (holders, spares, colluders) =
+            (committee.holders.len(), committee.spares, descriptor.colluders);
+        let most = descriptor.roster.min(MAX_HOLDERS);
+        if !(2..=most as usize).contains(&holders) {
+            return Err(Refusal::Holders { holders, most });
+        }
+        if holders <= colluders as usize + 3 * usize::from(spares) {
+            return Err(Refusal::Spares { holders, spares, colluders });
+        }
+        check_peers(&context, &round_key, &committee.holders)?;
+
+        let pads = Pads::new(round, &committee);
+        let pad = |key, receiver| {
+            Ok::<_, Refusal>(pads.derive(&round_secret.agree(key)?, &round_key, receiver))
+        };
+        let mut seal = Seal::new(Residues::from_noise(&key), spares);
+        seal.add_aggregator_pad(&pad(
+            descriptor.opening_key,
+            Receiver::Aggregator(descriptor.opening_key),
+        )?);
+        for (number, holder) in (1..).zip(&committee.holders) {
+            seal.add_holder_pad(number, &pad(holder.key, Receiver::Holder(holder.identity))?);
+        }
+
+        let holder = committee.holders.contains(&round_key).then_some(Holder {
+            context,
+            round_secret,
+            round_key,
+            pads,
+        });
+        Ok((seal.to_bytes(round), holder))
+    }
+}
+
+impl Holder {
+    /// ResGen: checks the cohort, and adds up the pads shared with it. Destroys the round secret.
+    pub fn respond(self, challenge: &[u8]) -> Result<Vec<u8>, Refusal> {
+        let (round, descriptor) = (self.context.round.id(), self.context.round.descriptor());
+        let Challenge { members } = Challenge::parse(round, challenge)?;
+
+        let (least, most) = (descriptor.min_cohort, descriptor.roster);
+        if !(least as usize..=most as usize).contains(&members.len()) {
+            return Err(Refusal::Cohort { members: members.len(), least, most });
+        }
+        check_peers(&self.context, &self.round_key, &members)?;
+        if !members.contains(&self.round_key) {
+            return Err(Refusal::LeftOut);
+        }
+
+        let mut sum = Residues::zero();
+        for member in &members {
+            let shared = self.round_secret.agree(member.key)?;
+            sum.add(&self.pads.derive(&shared, member, Receiver::Holder(self.round_key.identity)));
+        }
+        Ok(Response(sum).to_bytes(round))
+    }
+}
+
+/// The checks that the key holders and the cohort must both pass.
+fn check_peers(context: &Context, own: &RoundKey, peers: &[RoundKey]) -> Result<(), Refusal> {
+    if let Some(pair) = peers.windows(2).find(|pair| pair[0].identity >= pair[1].identity) {
+        return Err(Refusal::NotDistinct(pair[1].identity));
+    }
+    for peer in peers.iter().filter(|&peer| peer != own) {
+        peer.verify(context.round.id())?;
+        if peer.identity == own.identity {
+            return Err(Refusal::ForeignKey);
+        }
+        if !context.policy.admits(peer.identity) {
+            return Err(Refusal::NotPinned(peer.identity));
+        }
+    }
+    Ok(())
+}
+
+macro_rules! redacted {
+    ($($state:ident),*) => {$(
+        impl fmt::Debug for $state {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.debug_struct(stringify!($state)).field("round", &self.context.round.id()).finish_non_exhaustive()
+            }
+        }
+    )*};
+}
+redacted!(Uploaded, Answered, Holder);

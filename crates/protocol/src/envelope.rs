@@ -1,0 +1,162 @@
+//! SE and DSE: the model, encrypted once under a key that is wrapped for each member.
+
+use std::fmt;
+use std::io::{self, Read, Write};
+
+use aes_gcm::aead::{AeadInOut, KeyInit};
+use aes_gcm::{Aes256Gcm, Nonce};
+use rand::CryptoRng;
+use zeroize::Zeroizing;
+
+use crate::keys::ExchangeSecret;
+use crate::message::{HEADER_BYTES, Kind};
+use crate::prg::Key;
+use crate::{ClientKeys, ExchangeKey, Identity, KeyError, MessageError, Round, RoundId, ServerKey};
+
+const CHUNK_BYTES: u64 = 1 << 16;
+const TAG_BYTES: usize = 16;
+
+/// The key of one round's model. Encrypting consumes it, so no nonce is used twice.
+pub struct ContentKey {
+    round: RoundId,
+    model_bytes: u64,
+    key: Key,
+}
+
+impl ContentKey {
+    pub fn generate(round: &Round, rng: &mut impl CryptoRng) -> Self {
+        Self {
+            round: round.id(),
+            model_bytes: round.descriptor().model.bytes,
+            key: Key::random(rng),
+        }
+    }
+
+    /// Wraps this key for the member with the given public keys.
+    pub fn wrap(
+        &self,
+        model_key: &ServerKey,
+        member: Identity,
+        exchange_key: ExchangeKey,
+    ) -> Result<Vec<u8>, KeyError> {
+        let wrapping = wrapping_key(self.round, &model_key.0, exchange_key, member, exchange_key)?;
+        let mut wrapped = Vec::with_capacity(32 + TAG_BYTES);
+        wrapped.extend(self.key.0);
+        Cipher::new(self.round, &wrapping).encrypt(&mut wrapped);
+        Ok([Kind::WrappedKey.header(self.round), wrapped].concat())
+    }
+
+    pub fn encrypt(self, mut model: impl Read, mut output: impl Write) -> io::Result<()> {
+        output.write_all(&Kind::Model.header(self.round))?;
+        let mut cipher = Cipher::new(self.round, &self.key);
+        let mut chunk = Vec::new();
+        for start in (0..self.model_bytes).step_by(CHUNK_BYTES as usize) {
+            chunk.resize(CHUNK_BYTES.min(self.model_bytes - start) as usize, 0);
+            model.read_exact(&mut chunk)?;
+            cipher.encrypt(&mut chunk);
+            output.write_all(&chunk)?;
+        }
+        output.flush()
+    }
+
+    pub(crate) fn unwrap(
+        round: &Round,
+        keys: &ClientKeys,
+        message: &[u8],
+    ) -> Result<Self, MessageError> {
+        let (descriptor, round) = (round.descriptor(), round.id());
+        let mut bytes =
+            Zeroizing::new(Kind::WrappedKey.sized_body(round, message, 32 + TAG_BYTES)?.to_vec());
+        let own = &keys.exchange;
+        let wrapping =
+            wrapping_key(round, own, descriptor.model_key, keys.identity(), own.public())?;
+        Cipher::new(round, &wrapping).decrypt(&mut bytes)?;
+        let mut key = Key([0; 32]);
+        key.0.copy_from_slice(&bytes);
+        Ok(Self { round, model_bytes: descriptor.model.bytes, key })
+    }
+
+    /// A reader of the model. A bad message comes out as an I/O error that holds a [`MessageError`].
+    pub(crate) fn decrypt<R: Read>(&self, mut input: R) -> io::Result<Decrypting<R>> {
+        let mut header = [0; HEADER_BYTES];
+        input.read_exact(&mut header)?;
+        Kind::Model.body(self.round, &header).map_err(io::Error::other)?;
+        let cipher = Cipher::new(self.round, &self.key);
+        Ok(Decrypting { input, cipher, remaining: self.model_bytes, chunk: io::Cursor::default() })
+    }
+}
+
+impl fmt::Debug for ContentKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ContentKey").field("round", &self.round).finish_non_exhaustive()
+    }
+}
+
+fn wrapping_key(
+    round: RoundId,
+    own: &ExchangeSecret,
+    peer: ExchangeKey,
+    member: Identity,
+    member_key: ExchangeKey,
+) -> Result<Key, KeyError> {
+    Ok(Key::derive(round, own.agree(peer)?.as_bytes(), "wrap", &[&member.0, &member_key.0]))
+}
+
+pub(crate) struct Decrypting<R> {
+    input: R,
+    cipher: Cipher,
+    remaining: u64,
+    chunk: io::Cursor<Vec<u8>>,
+}
+
+impl<R: Read> Read for Decrypting<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.chunk.position() == self.chunk.get_ref().len() as u64 {
+            let mut chunk = std::mem::take(&mut self.chunk).into_inner();
+            if self.remaining == 0 {
+                // Nothing may follow the last chunk.
+                let more = self.input.read(&mut [0])? > 0;
+                return if more { Err(io::Error::other(MessageError::Forged)) } else { Ok(0) };
+            }
+            let len = CHUNK_BYTES.min(self.remaining);
+            chunk.resize(len as usize + TAG_BYTES, 0);
+            self.input.read_exact(&mut chunk)?;
+            self.cipher.decrypt(&mut chunk).map_err(io::Error::other)?;
+            self.remaining -= len;
+            self.chunk = io::Cursor::new(chunk);
+        }
+        self.chunk.read(buffer)
+    }
+}
+
+/// AES-256-GCM over a sequence of chunks, each numbered by its nonce and bound to the round.
+struct Cipher {
+    aead: Aes256Gcm,
+    round: RoundId,
+    index: u64,
+}
+
+impl Cipher {
+    fn new(round: RoundId, key: &Key) -> Self {
+        Self { aead: Aes256Gcm::new((&key.0).into()), round, index: 0 }
+    }
+
+    fn encrypt(&mut self, chunk: &mut Vec<u8>) {
+        let nonce = Nonce::from(self.next_nonce());
+        self.aead
+            .encrypt_in_place(&nonce, &self.round.0, chunk)
+            .expect("a chunk is within GCM's limit");
+    }
+
+    fn decrypt(&mut self, chunk: &mut Vec<u8>) -> Result<(), MessageError> {
+        let nonce = Nonce::from(self.next_nonce());
+        self.aead.decrypt_in_place(&nonce, &self.round.0, chunk).map_err(|_| MessageError::Forged)
+    }
+
+    fn next_nonce(&mut self) -> [u8; 12] {
+        let mut nonce = [0; 12];
+        nonce[4..].copy_from_slice(&self.index.to_be_bytes());
+        self.index += 1;
+        nonce
+    }
+}

@@ -1,0 +1,35 @@
+//! The cryptography of Keyfold, and each party's steps.
+//!
+//! A client hides its update under a lattice mask whose keys add up, and hides that short key under
+//! Diffie–Hellman pads that only several clients together can remove. `docs/protocol.md` explains
+//! the design, and `docs/formats.md` gives every byte.
+//!
+//! [`client`] holds a client's steps, each of which consumes the one before. [`server`] holds the
+//! coordinator's and the aggregator's. Nothing here opens a file or a socket, reads a clock or
+//! draws randomness of its own.
+
+pub mod client;
+mod committee;
+mod descriptor;
+mod envelope;
+mod keys;
+mod mask;
+mod message;
+mod noise;
+mod packing;
+mod pad;
+mod prg;
+pub mod ring;
+mod roll_call;
+mod seal;
+pub mod server;
+mod stream;
+
+pub use committee::{Committee, MAX_HOLDERS, spares};
+pub use descriptor::{Descriptor, DescriptorError, MAX_ROSTER, ModelRef, Round, RoundId, Scheme};
+pub use keys::{ClientKeys, ExchangeKey, Identity, KeyError, Registration, ServerKey, Signature};
+pub use message::MessageError;
+pub use packing::Packing;
+pub use roll_call::{Challenge, RoundKey};
+pub use seal::{Response, Seal};
+pub use stream::{Digest, Digesting};

@@ -1,0 +1,116 @@
+//! How values share a coefficient, and how coefficients share bytes.
+
+use keyfold_model::encoding::Layout;
+
+use crate::noise::Noise;
+use crate::ring::{DEGREE, Poly};
+
+/// Bits in q.
+pub(crate) const COEFFICIENT_BITS: u32 = 50;
+/// A block's coefficients are dealt to this many bit streams in turn. The streams advance in step,
+/// which suits vector instructions, and each ends on a whole word.
+const COLUMNS: usize = DEGREE / 64;
+
+/// The lanes and guard bits of a coefficient: the paper's super-increasing sequence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Packing {
+    /// Bits that hold any sum of one value.
+    pub(crate) lane_bits: u32,
+    /// Values in a coefficient.
+    pub(crate) lanes: u32,
+    /// Bits below the lanes that absorb noise and rounding.
+    pub(crate) guard_bits: u32,
+}
+
+impl Packing {
+    /// The densest packing that keeps sums exact, if there is one.
+    pub fn new(precision: u32, roster: u32) -> Option<Self> {
+        let lane_bits = precision.checked_add(roster.checked_next_power_of_two()?.ilog2())?;
+        let n = f64::from(roster);
+        let rounding = ((n + 1.0) / 2.0).min(10.0 * ((n + 1.0) / 12.0).sqrt());
+        let noise = Noise::bound(roster) + 2.0 * (n + 1.0);
+        let is_exact = |packing: &Self| {
+            let dropped = (1u64 << (COEFFICIENT_BITS - packing.width())) as f64;
+            (1u64 << (packing.guard_bits - 1)) as f64 > rounding + noise / dropped
+        };
+        (1..=COEFFICIENT_BITS.checked_div(lane_bits)?).rev().find_map(|lanes| {
+            let guards = 1..COEFFICIENT_BITS - lanes * lane_bits;
+            guards.map(|guard_bits| Self { lane_bits, lanes, guard_bits }).find(is_exact)
+        })
+    }
+
+    /// Bits of a coefficient that are sent.
+    pub(crate) fn width(self) -> u32 {
+        self.lanes * self.lane_bits + self.guard_bits
+    }
+
+    pub(crate) fn blocks(self, layout: &Layout) -> usize {
+        layout.values().div_ceil(self.block_values())
+    }
+
+    pub fn block_values(self) -> usize {
+        DEGREE * self.lanes as usize
+    }
+
+    pub fn block_bytes(self) -> usize {
+        self.block_words() * 8
+    }
+
+    pub(crate) fn block_words(self) -> usize {
+        COLUMNS * self.width() as usize
+    }
+
+    /// Writes coefficients of `width` bits into a block's words.
+    #[inline(always)]
+    pub(crate) fn pack(self, coefficients: &Poly, words: &mut [u64]) {
+        words.fill(0);
+        let (words, _) = words.as_chunks_mut::<COLUMNS>();
+        for (row, (word, shift)) in coefficients.as_chunks::<COLUMNS>().0.iter().zip(self.rows()) {
+            words[word].iter_mut().zip(row).for_each(|(bits, c)| *bits |= c << shift);
+            if shift + self.width() > 64 {
+                words[word + 1].iter_mut().zip(row).for_each(|(bits, c)| *bits = c >> (64 - shift));
+            }
+        }
+    }
+
+    /// Adds a block's coefficients to `sums`. Only the low `width` bits of each sum mean anything.
+    #[inline(always)]
+    pub(crate) fn add_unpacked(self, words: &[u64], sums: &mut Poly) {
+        let (words, _) = words.as_chunks::<COLUMNS>();
+        for (row, (word, shift)) in sums.as_chunks_mut::<COLUMNS>().0.iter_mut().zip(self.rows()) {
+            let low = row.iter_mut().zip(&words[word]);
+            low.for_each(|(sum, bits)| *sum = sum.wrapping_add(bits >> shift));
+            if shift + self.width() > 64 {
+                let high = row.iter_mut().zip(&words[word + 1]);
+                high.for_each(|(sum, bits)| *sum = sum.wrapping_add(bits << (64 - shift)));
+            }
+        }
+    }
+
+    /// The word and the bit at which each row of coefficients starts in its stream.
+    #[inline(always)]
+    fn rows(self) -> impl Iterator<Item = (usize, u32)> {
+        (0..64).map(move |row| row * self.width()).map(|bit| ((bit / 64) as usize, bit % 64))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn uploads_take_the_designed_bits_a_value() {
+        for (roster, bits) in [(10, 22.5), (100, 29.0), (1000, 34.0)] {
+            let packing = Packing::new(16, roster).unwrap();
+            assert_eq!(8.0 * packing.block_bytes() as f64 / packing.block_values() as f64, bits);
+        }
+    }
+
+    #[test]
+    fn sixteen_bits_serve_rosters_up_to_58026() {
+        assert!((2..=58_026).all(|roster| Packing::new(16, roster).is_some()));
+        assert_eq!(Packing::new(16, 58_027), None);
+        assert_eq!(Packing::new(u32::MAX, u32::MAX), None);
+        assert_eq!(Packing::new(0, 0), None);
+    }
+}

@@ -1,0 +1,172 @@
+//! Pads: vectors modulo 65521 that two parties derive from a Diffie–Hellman secret.
+
+use x25519_dalek::SharedSecret;
+use zeroize::ZeroizeOnDrop;
+
+use crate::noise::Noise;
+use crate::prg::Key;
+use crate::ring::DEGREE;
+use crate::ring::field::{fold, lift};
+use crate::{Committee, Digest, ExchangeKey, Identity, MessageError, RoundId, RoundKey};
+
+/// The largest prime below 2^16.
+pub(crate) const MODULUS: u32 = 65_521;
+
+/// A vector of 2048 values modulo 65521.
+#[derive(ZeroizeOnDrop)]
+pub(crate) struct Residues(pub Box<[u16; DEGREE]>);
+
+impl Residues {
+    pub(crate) const BYTES: usize = 2 * DEGREE;
+
+    pub(crate) fn zero() -> Self {
+        Self(Box::new([0; DEGREE]))
+    }
+
+    pub(crate) fn from_noise(noise: &Noise) -> Self {
+        let mut residues = Self::zero();
+        for (residue, &coefficient) in residues.0.iter_mut().zip(noise.0.iter()) {
+            *residue = lift(coefficient.into(), MODULUS.into()) as u16;
+        }
+        residues
+    }
+
+    /// The representatives nearest to zero.
+    pub(crate) fn centred(&self) -> Noise {
+        let half = u64::from(MODULUS / 2);
+        let centre =
+            |x: u16| (fold(u64::from(x) + half, MODULUS.into()) as i64 - half as i64) as i16;
+        Noise(Box::new(self.0.map(centre)))
+    }
+
+    pub(crate) fn add(&mut self, other: &Self) {
+        self.add_multiple(1, other);
+    }
+
+    /// Adds `factor`, which is below the modulus, times `other`.
+    pub(crate) fn add_multiple(&mut self, factor: u32, other: &Self) {
+        for (sum, &term) in self.0.iter_mut().zip(other.0.iter()) {
+            *sum = reduce(u32::from(*sum) + u32::from(factor as u16) * u32::from(term));
+        }
+    }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        bytemuck::cast_slice(&self.0[..])
+    }
+
+    /// `bytes` has [`Self::BYTES`] bytes.
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, MessageError> {
+        let residues = Self(Box::new(bytemuck::pod_read_unaligned(bytes)));
+        let reduced = residues.0.iter().all(|&x| u32::from(x) < MODULUS);
+        reduced.then_some(residues).ok_or(MessageError::Residue)
+    }
+}
+
+/// `x mod 65521` without a division, whose time could depend on `x`.
+fn reduce(x: u32) -> u16 {
+    let shrink = |x: u32| (x & 0xffff) + (x >> 16) * ((1 << 16) - MODULUS);
+    let x = shrink(shrink(x)) as i32 - MODULUS as i32;
+    (x + (MODULUS as i32 & (x >> 31))) as u16
+}
+
+/// Who shares a pad with its sender.
+#[derive(Clone, Copy)]
+pub(crate) enum Receiver {
+    Holder(Identity),
+    /// Known by its opening key.
+    Aggregator(ExchangeKey),
+}
+
+/// What every pad of a round is bound to.
+///
+/// A pad that left out the committee, the spares, the sender's round key or either party could be
+/// asked for in one setting and used to strip a seal in another.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pads {
+    round: RoundId,
+    committee: Digest,
+}
+
+impl Pads {
+    pub(crate) fn new(round: RoundId, committee: &Committee) -> Self {
+        Self { round, committee: committee.digest(round) }
+    }
+
+    /// k_ij or k_i0, from the secret that sender and receiver share.
+    pub(crate) fn derive(
+        &self,
+        shared: &SharedSecret,
+        sender: &RoundKey,
+        receiver: Receiver,
+    ) -> Residues {
+        let (purpose, receiver) = match receiver {
+            Receiver::Holder(identity) => ("holder-pad", identity.0),
+            Receiver::Aggregator(key) => ("aggregator-pad", key.0),
+        };
+        let context = [&self.committee.0, &sender.key.0, &sender.identity.0, &receiver];
+        let key = Key::derive(self.round, shared.as_bytes(), purpose, &context);
+        let mut pad = Residues::zero();
+        key.stream(0).fill_accepted(&mut pad.0[..], |word| u32::from(word) < MODULUS);
+        pad
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+
+    use rand::SeedableRng;
+    use rand::rngs::StdRng;
+
+    use super::*;
+    use crate::ClientKeys;
+    use crate::keys::ExchangeSecret;
+
+    #[test]
+    fn reduction_agrees_with_the_remainder() {
+        let edges = (0..=65_551).flat_map(|k| [k * MODULUS, (k * MODULUS).wrapping_sub(1)]);
+        for x in edges.chain((0..=u32::MAX).step_by(9973)) {
+            assert_eq!(u32::from(reduce(x)), x % MODULUS);
+        }
+    }
+
+    #[test]
+    fn a_pad_changes_with_everything_that_it_is_bound_to() {
+        let mut rng = StdRng::seed_from_u64(1);
+        let round = RoundId([1; 32]);
+        let [a, b, c] = [(); 3].map(|()| {
+            RoundKey::sign(
+                round,
+                &ClientKeys::generate(&mut rng),
+                ExchangeSecret::generate(&mut rng).public(),
+            )
+        });
+        // One shared secret throughout, as if a corrupt client had copied a round key.
+        let shared = ExchangeSecret::generate(&mut rng).agree(a.key).unwrap();
+        let pad = |round, holders: [RoundKey; 2], spares, sender, receiver| {
+            let committee = Committee { holders: holders.to_vec(), spares };
+            *Pads::new(round, &committee).derive(&shared, &sender, receiver).0
+        };
+        let to_b = Receiver::Holder(b.identity);
+        let pads = [
+            pad(round, [a, b], 0, a, to_b),
+            pad(RoundId([2; 32]), [a, b], 0, a, to_b),
+            pad(round, [c, b], 0, a, to_b),
+            pad(round, [a, RoundKey { key: c.key, ..b }], 0, a, to_b),
+            pad(round, [a, b], 1, a, to_b),
+            pad(round, [a, b], 0, RoundKey { key: c.key, ..a }, to_b),
+            pad(round, [a, b], 0, RoundKey { identity: c.identity, ..a }, to_b),
+            pad(round, [a, b], 0, a, Receiver::Holder(c.identity)),
+            pad(
+                round,
+                [a, b],
+                0,
+                RoundKey { identity: b.identity, ..a },
+                Receiver::Holder(a.identity),
+            ),
+            pad(round, [a, b], 0, a, Receiver::Aggregator(ExchangeKey(b.identity.0))),
+        ];
+        assert_eq!(HashSet::from(pads).len(), pads.len());
+        assert!(pads.iter().flatten().all(|&x| u32::from(x) < MODULUS));
+    }
+}

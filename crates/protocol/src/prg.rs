@@ -1,0 +1,78 @@
+//! Keys from secrets, and streams from keys.
+
+use aes::Aes256;
+use ctr::cipher::{KeyIvInit, StreamCipher};
+use hkdf::Hkdf;
+use rand::CryptoRng;
+use sha2::Sha256;
+use zeroize::ZeroizeOnDrop;
+
+use crate::RoundId;
+
+/// A 256-bit symmetric key.
+#[derive(ZeroizeOnDrop)]
+pub(crate) struct Key(pub [u8; 32]);
+
+impl Key {
+    pub(crate) fn random(rng: &mut impl CryptoRng) -> Self {
+        let mut key = Self([0; 32]);
+        rng.fill_bytes(&mut key.0);
+        key
+    }
+
+    /// HKDF-SHA-256, salted with the round's id so that no key serves two rounds.
+    pub(crate) fn derive(
+        round: RoundId,
+        secret: &[u8; 32],
+        purpose: &str,
+        context: &[&[u8; 32]],
+    ) -> Self {
+        let mut key = Self([0; 32]);
+        Hkdf::<Sha256>::new(Some(&round.0), secret)
+            .expand(&labelled(purpose, context), &mut key.0)
+            .expect("HKDF can give 32 bytes");
+        key
+    }
+
+    /// The `index`th of this key's AES-256-CTR streams.
+    pub(crate) fn stream(&self, index: u64) -> Prg {
+        let counter = (u128::from(index) << 64).to_be_bytes();
+        Prg(ctr::Ctr64BE::new((&self.0).into(), &counter.into()))
+    }
+}
+
+/// What is signed or fed to a derivation. Fixed-size parts after a terminated label read one way.
+pub(crate) fn labelled(purpose: &str, parts: &[&[u8; 32]]) -> Vec<u8> {
+    let mut bytes = format!("keyfold/1/{purpose}\0").into_bytes();
+    bytes.extend(parts.iter().copied().flatten());
+    bytes
+}
+
+pub(crate) struct Prg(ctr::Ctr64BE<Aes256>);
+
+impl Prg {
+    /// Fills `words` with the next bytes, read as little-endian.
+    pub(crate) fn fill<T: bytemuck::Pod>(&mut self, words: &mut [T]) {
+        self.0.write_keystream(bytemuck::cast_slice_mut(words));
+    }
+
+    /// Fills `words` with values that pass `accept`, replacing each that fails by later words.
+    ///
+    /// The branch depends only on words that are thrown away.
+    #[inline(always)]
+    pub(crate) fn fill_accepted<T: bytemuck::Pod>(
+        &mut self,
+        words: &mut [T],
+        accept: impl Fn(T) -> bool,
+    ) {
+        self.fill(words);
+        if words.iter().fold(true, |all, &word| all & accept(word)) {
+            return;
+        }
+        for word in words {
+            while !accept(*word) {
+                self.fill(std::slice::from_mut(word));
+            }
+        }
+    }
+}

@@ -1,0 +1,66 @@
+//! The check on an upload as it streams past.
+
+use keyfold_model::encoding::Layout;
+
+use crate::message::{HEADER_BYTES, Kind};
+use crate::{Digest, MessageError, Round, RoundId};
+
+pub(super) const DIGEST_BYTES: usize = 32;
+
+impl Round {
+    /// The length of every upload in this round.
+    pub fn upload_bytes(&self, layout: &Layout) -> u64 {
+        let blocks = self.packing().blocks(layout) as u64 * self.packing().block_bytes() as u64;
+        blocks + (HEADER_BYTES + DIGEST_BYTES) as u64
+    }
+}
+
+/// Checks an upload's header, length and digest, in pieces of any size.
+#[derive(Debug)]
+pub struct UploadCheck {
+    round: RoundId,
+    expected: u64,
+    seen: u64,
+    header: Vec<u8>,
+    hasher: blake3::Hasher,
+    trailer: Vec<u8>,
+}
+
+impl UploadCheck {
+    pub fn new(round: RoundId, upload_bytes: u64) -> Self {
+        let (header, hasher, trailer) = Default::default();
+        Self { round, expected: upload_bytes, seen: 0, header, hasher, trailer }
+    }
+
+    pub fn update(&mut self, bytes: &[u8]) -> Result<(), MessageError> {
+        let start = self.seen;
+        self.seen += bytes.len() as u64;
+        if self.seen > self.expected {
+            return Err(self.wrong_length());
+        }
+        let within =
+            |position: u64| position.saturating_sub(start).min(bytes.len() as u64) as usize;
+        let (rest, trailer) =
+            bytes.split_at(within(self.expected.saturating_sub(DIGEST_BYTES as u64)));
+        let (header, blocks) = rest.split_at(within(HEADER_BYTES as u64).min(rest.len()));
+        self.header.extend(header);
+        self.hasher.update(blocks);
+        self.trailer.extend(trailer);
+        if self.header.len() == HEADER_BYTES {
+            Kind::Upload.body(self.round, &self.header)?;
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Result<Digest, MessageError> {
+        if self.seen != self.expected {
+            return Err(self.wrong_length());
+        }
+        let digest = Digest(self.hasher.finalize().into());
+        (self.trailer == digest.0).then_some(digest).ok_or(MessageError::Digest)
+    }
+
+    fn wrong_length(&self) -> MessageError {
+        MessageError::Length { expected: self.expected, actual: self.seen }
+    }
+}
