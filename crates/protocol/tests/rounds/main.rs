@@ -1,0 +1,16 @@
+//! Whole rounds, played through the public API.
+
+#![allow(clippy::unwrap_used)]
+
+mod play;
+mod stage;
+
+mod aggregator;
+mod messages;
+mod opening;
+mod sealing;
+mod secrets;
+mod sums;
+mod uploads;
+mod vectors;
+mod weights;

@@ -1,0 +1,177 @@
+//! A round's terms and parties, which a test may alter before anyone acts.
+//!
+//! All randomness follows from the descriptor's nonce, so a client can be led to the same step
+//! again and shown something else.
+
+use std::sync::Arc;
+
+use keyfold_model::encoding::{Encoding, Layout, Metrics, RangeHistory};
+use keyfold_model::{Model, Tensor, Tied};
+use keyfold_protocol::client::{Answered, Client, Opened, Policy, Refusal, Upload, Uploaded};
+use keyfold_protocol::server::ContentKey;
+use keyfold_protocol::{
+    ClientKeys, Descriptor, Digest, ExchangeKey, ModelRef, Round, RoundId, RoundKey, Scheme,
+    ServerKey,
+};
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use uuid::Uuid;
+
+pub(crate) const CAMPAIGN: Uuid = Uuid::from_u128(1);
+pub(crate) const MODEL_SECRET: [u8; 32] = [0xa0; 32];
+pub(crate) const OPENING_SECRET: [u8; 32] = [0xa1; 32];
+/// The range of every float tensor in a first round.
+pub(crate) const RANGE: f64 = 8.0;
+
+pub(crate) struct Stage {
+    pub descriptor: Descriptor,
+    pub file: Vec<u8>,
+    /// In order of identity.
+    pub keys: Vec<Arc<ClientKeys>>,
+    pub weights: Vec<u32>,
+    pub policy: Policy,
+}
+
+/// A model of one f64 tensor, `w`.
+pub(crate) fn vector(values: &[f64]) -> Model {
+    Model::from_iter([("w", Tensor::new(&[values.len()], values).unwrap())])
+}
+
+/// Each X25519 point of low order, some in encodings that are not reduced.
+pub(crate) fn low_order_keys() -> impl Iterator<Item = ExchangeKey> {
+    let keys = [
+        "0000000000000000000000000000000000000000000000000000000000000000",
+        "0100000000000000000000000000000000000000000000000000000000000000",
+        "e0eb7a7c3b41b8ae1656e3faf19fc46ada098deb9c32b1fd866205165f49b800",
+        "5f9c95bca3508c24b1d0b1559c83ef5b04445cc4581c8e86d8224eddd09f1157",
+        "ecffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+        "edffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+        "eeffffffffffffffffffffffffffffffffffffffffffffffffffffffffffff7f",
+        "0100000000000000000000000000000000000000000000000000000000000080",
+    ];
+    keys.into_iter().map(|key| key.parse().unwrap())
+}
+
+impl Stage {
+    /// Clients of equal weight, and a model of four zeros.
+    pub(crate) fn small(roster: usize) -> Self {
+        Self::new(&vector(&[0.0; 4]), &vec![1; roster], 16)
+    }
+
+    pub(crate) fn new(model: &Model, weights: &[u32], precision: u32) -> Self {
+        let mut rng = StdRng::seed_from_u64(0);
+        let mut keys: Vec<_> =
+            weights.iter().map(|_| Arc::new(ClientKeys::generate(&mut rng))).collect();
+        keys.sort_by_key(|keys| keys.identity());
+        let mut file = Vec::new();
+        model.write(&mut file).unwrap();
+
+        let descriptor = Descriptor {
+            scheme: Scheme::keyfold(),
+            campaign: CAMPAIGN,
+            round: 1,
+            nonce: [0; 32],
+            model_key: ServerKey::from_bytes(&MODEL_SECRET).public(),
+            opening_key: ServerKey::from_bytes(&OPENING_SECRET).public(),
+            model: ModelRef { version: 0, bytes: file.len() as u64, digest: Digest::of(&file) },
+            settings: serde_json::Map::new(),
+            roster: weights.len() as u32,
+            min_cohort: 2,
+            colluders: 0,
+            equal_weights: false,
+            encoding: Encoding {
+                precision,
+                max_weight: *weights.iter().max().unwrap(),
+                ranges: RangeHistory::default().ranges(&model.schema(), &Tied::default(), None),
+                tied: Tied::default(),
+                metrics: Vec::new(),
+            },
+        };
+        let policy = Policy::default().min_cohort(2);
+        Self { descriptor, file, keys, weights: weights.to_vec(), policy }
+    }
+
+    /// The same terms and clients under another nonce.
+    pub(crate) fn another_round(&self) -> Self {
+        let nonce = Digest::of(&self.descriptor.nonce).0;
+        Self {
+            descriptor: Descriptor { nonce, ..self.descriptor.clone() },
+            file: self.file.clone(),
+            keys: self.keys.clone(),
+            weights: self.weights.clone(),
+            policy: self.policy.clone(),
+        }
+    }
+
+    pub(crate) fn round(&self) -> Round {
+        Round::parse(&self.descriptor.to_bytes()).unwrap()
+    }
+
+    pub(crate) fn id(&self) -> RoundId {
+        self.round().id()
+    }
+
+    pub(crate) fn model(&self) -> Model {
+        Model::read(&self.file[..]).unwrap()
+    }
+
+    pub(crate) fn layout(&self) -> Layout {
+        Layout::new(self.model().schema(), self.descriptor.encoding.clone()).unwrap()
+    }
+
+    pub(crate) fn rng(&self, purpose: &str, client: usize) -> StdRng {
+        let seed = [&self.descriptor.nonce[..], purpose.as_bytes(), &client.to_le_bytes()];
+        StdRng::from_seed(Digest::of(&seed.concat()).0)
+    }
+
+    pub(crate) fn content_key(&self, round: &Round) -> ContentKey {
+        ContentKey::generate(round, &mut self.rng("content key", 0))
+    }
+
+    /// Empty if the descriptor is not that of a round.
+    pub(crate) fn wrapped_key(&self, client: usize) -> Vec<u8> {
+        let Ok(round) = Round::parse(&self.descriptor.to_bytes()) else { return Vec::new() };
+        let (member, key) = (self.keys[client].register(""), ServerKey::from_bytes(&MODEL_SECRET));
+        self.content_key(&round).wrap(&key, member.identity, member.exchange_key).unwrap()
+    }
+
+    pub(crate) fn encrypted_model(&self) -> Vec<u8> {
+        let mut message = Vec::new();
+        self.content_key(&self.round()).encrypt(&self.file[..], &mut message).unwrap();
+        message
+    }
+
+    /// A client that has declared its weight.
+    pub(crate) fn client(&self, number: usize) -> Client {
+        let mut client = Client::new(self.keys[number].clone(), self.policy.clone(), CAMPAIGN);
+        client.declare(self.weights[number]);
+        client
+    }
+
+    pub(crate) fn open(&self, client: usize) -> Result<Opened, Refusal> {
+        let (descriptor, wrapped_key) = (self.descriptor.to_bytes(), self.wrapped_key(client));
+        self.client(client).open(&descriptor, self.weights[client], &wrapped_key)
+    }
+
+    pub(crate) fn mask(
+        &self,
+        client: usize,
+        trained: Model,
+    ) -> Result<(Upload, Uploaded), Refusal> {
+        let opened = self.open(client)?;
+        let received = opened.receive(&self.encrypted_model()[..]).unwrap();
+        opened.mask(received, trained, &Metrics::new(), &mut self.rng("mask", client))
+    }
+
+    /// Leads a client that changes nothing through the roll call.
+    pub(crate) fn answer(&self, client: usize) -> (RoundKey, Answered) {
+        let (_, uploaded) = self.mask(client, self.model()).unwrap();
+        let (message, answered) = uploaded.answer(&mut self.rng("roll call", client));
+        (RoundKey::parse(self.id(), &message).unwrap(), answered)
+    }
+
+    /// The round keys of the first `clients` clients.
+    pub(crate) fn round_keys(&self, clients: usize) -> Vec<RoundKey> {
+        (0..clients).map(|client| self.answer(client).0).collect()
+    }
+}
