@@ -1,0 +1,14 @@
+//! Models from file to mean: what clients encode, added up in the clear, and decoded.
+
+#![allow(clippy::unwrap_used)]
+
+mod campaign;
+
+mod accuracy;
+mod checks;
+mod files;
+mod floats;
+mod integers;
+mod metrics;
+mod ranges;
+mod schemas;
