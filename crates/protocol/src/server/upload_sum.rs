@@ -52,6 +52,9 @@ impl UploadSum {
             }
         }
         read(&mut [0; DIGEST_BYTES])?;
+        let mut excess = Vec::new();
+        upload.take(1).read_to_end(&mut excess)?;
+        check.update(&excess)?;
         if check.finish()? != digest {
             return Err(MessageError::Digest.into());
         }

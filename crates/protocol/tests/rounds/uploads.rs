@@ -103,3 +103,13 @@ fn the_aggregator_adds_only_the_upload_that_was_accepted() {
     let cut = add(&stage, &accepted[..accepted.len() - 1], digest);
     assert!(matches!(cut, Err(OpenError::Io(error)) if error.kind() == ErrorKind::UnexpectedEof));
 }
+
+#[test]
+fn the_aggregator_refuses_a_byte_after_the_digest() {
+    let stage = Stage::small(2);
+    let mut upload = upload(&stage, 0);
+    let digest = stage.accept(&upload).unwrap();
+    upload.push(0);
+    let result = add(&stage, &upload, digest);
+    assert!(matches!(result, Err(OpenError::Message(MessageError::Length { .. }))));
+}
