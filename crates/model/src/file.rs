@@ -78,6 +78,11 @@ impl Model {
 
     /// Writes safetensors. Equal models give equal bytes.
     pub fn write(&self, mut writer: impl Write) -> io::Result<()> {
+        if self.tensors.contains_key(METADATA_KEY) {
+            let message =
+                format!("safetensors reserves the name {METADATA_KEY:?}: rename that tensor");
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+        }
         // Widest first keeps every tensor aligned for readers that map the file.
         let mut tensors: Vec<_> = self.iter().collect();
         tensors.sort_by_key(|(_, tensor)| std::cmp::Reverse(tensor.dtype().size()));

@@ -98,6 +98,14 @@ fn metadata_survives_a_round_whose_clients_drop_it() {
 }
 
 #[test]
+fn a_tensor_with_the_name_of_the_metadata_is_not_written() {
+    let mut file = Vec::new();
+    let error = Model::from_iter([("__metadata__", scalar(1u8))]).write(&mut file).unwrap_err();
+    assert!(error.to_string().contains("reserves the name \"__metadata__\""));
+    assert!(file.is_empty());
+}
+
+#[test]
 fn a_pickle_or_a_zip_archive_is_named_with_its_remedy() {
     let starts: [&[u8]; 3] = [
         b"\x80\x02\x8a\x0al\xfc\x9cF\xf9 j\xa8P\x19.",
