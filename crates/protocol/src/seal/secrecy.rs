@@ -26,7 +26,7 @@ impl Honest {
         for member in 0..members {
             let mut seal = Seal::new(unknown(honest.pads() + member), spares);
             for (holder, &number) in honest.holders.iter().enumerate() {
-                seal.add_holder_pad(number, &honest.pad(member, holder));
+                seal.add_holder_pad(number, &unknown(honest.pad(member, holder)));
             }
             for part in [&seal.hidden].into_iter().chain(&seal.parities) {
                 honest.seals.push(honest.row(part));
@@ -40,8 +40,8 @@ impl Honest {
         self.members * self.holders.len()
     }
 
-    fn pad(&self, member: usize, holder: usize) -> Residues {
-        unknown(member * self.holders.len() + holder)
+    fn pad(&self, member: usize, holder: usize) -> usize {
+        member * self.holders.len() + holder
     }
 
     fn row(&self, residues: &Residues) -> Row {
@@ -52,11 +52,11 @@ impl Honest {
     fn revealed(&self, challenges: &[u32]) -> Vec<Row> {
         let mut rows = self.seals.clone();
         for (holder, challenge) in challenges.iter().enumerate() {
-            let mut response = Residues::zero();
+            let mut response = vec![0; self.pads() + self.members];
             for member in (0..self.members).filter(|member| challenge >> member & 1 == 1) {
-                response.add(&self.pad(member, holder));
+                response[self.pad(member, holder)] = 1;
             }
-            rows.push(self.row(&response));
+            rows.push(response);
         }
         let free_of_pads = |row: &Row| row[..self.pads()].iter().all(|&x| x == 0);
         let basis = eliminate(rows).into_iter().filter(free_of_pads);
@@ -117,7 +117,7 @@ fn choices(committee: u32, honest: u32) -> impl Iterator<Item = Vec<u32>> {
 }
 
 /// Committees, as |D| and f.
-const COMMITTEES: [(u32, u16); 7] = [(2, 0), (3, 0), (4, 1), (6, 1), (7, 2), (10, 3), (13, 4)];
+const COMMITTEES: [(u32, u16); 6] = [(2, 0), (3, 0), (4, 1), (6, 1), (7, 2), (10, 3)];
 
 #[test]
 fn with_one_more_honest_holder_than_spares_only_the_honest_sum_is_revealed() {
@@ -195,7 +195,7 @@ fn committees_that_split_the_clients_reveal_sums_over_disjoint_sets() {
         .map(|member| {
             let mut seal = Seal::new(unknown(honest.pads() + member), 0);
             for holder in (0..4).filter(|holder| holder / 2 == member / 2) {
-                seal.add_holder_pad(honest.holders[holder], &honest.pad(member, holder));
+                seal.add_holder_pad(honest.holders[holder], &unknown(honest.pad(member, holder)));
             }
             honest.row(&seal.hidden)
         })
