@@ -1,0 +1,29 @@
+//! The wire types and error codes of Keyfold's REST interface, shared by the services and the SDK.
+//!
+//! Replies may gain fields, and their enums may gain values, which older readers see as `Unknown`.
+
+mod access;
+mod campaign;
+mod ids;
+mod page;
+mod problem;
+mod round;
+mod spec;
+mod task;
+mod text;
+
+pub use access::*;
+pub use campaign::*;
+pub use ids::*;
+pub use page::*;
+pub use problem::*;
+pub use round::*;
+pub use spec::*;
+pub use task::*;
+pub use text::*;
+
+/// The request header that makes a `POST` safe to repeat.
+pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
+
+/// A moment, written as RFC 3339.
+pub type Time = chrono::DateTime<chrono::Utc>;

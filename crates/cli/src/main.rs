@@ -1,1 +1,79 @@
-fn main(){}
+//! The `keyfold` command: the services, their administration, and two ways to try them.
+
+mod admin;
+mod host;
+mod local;
+mod output;
+mod secrets;
+
+use std::io::{IsTerminal, stderr};
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+use crate::output::Output;
+
+/// Train one model together, while nobody sees any one client's update
+#[derive(Parser)]
+#[command(name = "keyfold", version)]
+struct Cli {
+    /// Print the result as one JSON object
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Train on handwritten digits, securely and in the clear, and compare
+    Demo(local::Demo),
+    /// Average your own checkpoints in one real round
+    DryRun(local::DryRun),
+    #[command(flatten)]
+    Host(host::Command),
+    #[command(flatten)]
+    Admin(admin::Command),
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let level = if matches!(cli.command, Command::Host(_)) { "warn,keyfold=info" } else { "error" };
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::try_from_env("KEYFOLD_LOG").unwrap_or_else(|_| level.into()))
+        .with_writer(stderr)
+        .with_ansi(stderr().is_terminal())
+        .init();
+
+    let result = tokio::runtime::Runtime::new().map_err(anyhow::Error::from).and_then(|runtime| {
+        let result = runtime.block_on(run(cli.command, Output { json: cli.json }));
+        // A trainer cannot be interrupted, and is not worth waiting for.
+        runtime.shutdown_timeout(Duration::from_secs(1));
+        result
+    });
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::note(format_args!("error: {}", output::causes(&error)));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+async fn run(command: Command, output: Output) -> Result<()> {
+    match command {
+        Command::Demo(demo) => interruptible(demo.run(output)).await,
+        Command::DryRun(dry_run) => interruptible(dry_run.run(output)).await,
+        Command::Host(command) => command.run(output).await,
+        Command::Admin(command) => interruptible(command.run(output)).await,
+    }
+}
+
+/// Drops `work` at a signal, which removes its temporary files.
+async fn interruptible(work: impl Future<Output = Result<()>>) -> Result<()> {
+    let signal = host::shutdown_signal()?;
+    signal.run_until_cancelled(work).await.unwrap_or_else(|| Err(anyhow::anyhow!("interrupted")))
+}

@@ -1,0 +1,107 @@
+//! Campaigns, and the versions of their models.
+
+use chrono::{DateTime, Utc};
+use keyfold_protocol::Digest;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use crate::text::words;
+use crate::{CampaignId, CampaignSpec, Phase, TenantId};
+
+/// The training of one model, round after round.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Campaign {
+    pub id: CampaignId,
+    pub tenant: TenantId,
+    pub state: CampaignState,
+    /// The latest model: 0 for the initial one, and null before that is uploaded.
+    pub model_version: Option<u64>,
+    pub created_at: DateTime<Utc>,
+    pub spec: CampaignSpec,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum CampaignState {
+    /// Not yet started.
+    Draft,
+    Running,
+    /// The open round finishes, and no other opens.
+    Paused,
+    /// Ended by its tenant.
+    Stopped,
+    /// Ended by publishing its last round.
+    Completed,
+    #[serde(other)]
+    Unknown,
+}
+
+impl CampaignState {
+    pub fn has_ended(self) -> bool {
+        matches!(self, Self::Stopped | Self::Completed)
+    }
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct CampaignFilter {
+    /// Lists only the campaign of this name.
+    pub name: Option<String>,
+}
+
+/// What a campaign is doing now.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Activity {
+    /// Clients that have sent a recent heartbeat.
+    pub online: u32,
+    /// Null once the campaign has ended.
+    pub waiting_for: Option<Wait>,
+    /// The phase that is taking messages, if any.
+    pub phase: Option<PhaseProgress>,
+}
+
+/// What must happen for a campaign to move on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Wait {
+    InitialModel,
+    /// The tenant has to start it.
+    Start,
+    /// Too few clients are online.
+    Clients,
+    /// The next round is about to open.
+    Coordinator,
+    /// The open phase has to hear from its clients.
+    Messages,
+    /// An aggregator has to make the campaign's key, or open a sum.
+    Aggregator,
+    #[serde(other)]
+    Unknown,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct PhaseProgress {
+    pub round: u64,
+    pub phase: Phase,
+    /// Clients asked for a message.
+    pub called: u32,
+    pub answered: u32,
+    pub deadline: DateTime<Utc>,
+}
+
+/// One published version of a campaign's model.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct ModelVersion {
+    pub version: u64,
+    /// The round that made it, or null for the initial model.
+    pub round: Option<u64>,
+    pub bytes: u64,
+    /// The BLAKE3 hash of its safetensors file, in hexadecimal.
+    #[schema(value_type = String)]
+    pub digest: Digest,
+    pub created_at: DateTime<Utc>,
+}
+
+words!(CampaignState, Wait);

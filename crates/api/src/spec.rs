@@ -1,0 +1,256 @@
+//! What a tenant decides about a campaign, and the rules for it.
+
+use std::collections::BTreeSet;
+
+use keyfold_model::Statistics;
+use keyfold_model::encoding::{PRECISIONS, Range};
+use keyfold_protocol::{MAX_HOLDERS, MAX_ROSTER, Packing};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::text::words;
+use crate::{Phase, Problem, check_name, check_range};
+
+const MAX_METRICS: usize = 256;
+const MAX_PATTERNS: usize = 256;
+const MAX_SETTINGS_BYTES: usize = 64 << 10;
+const WEEK_MS: u64 = 7 * 24 * 3_600_000;
+
+/// A campaign's terms, which never change. All but the name have defaults.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct CampaignSpec {
+    /// Unique in the tenant.
+    #[schema(required, min_length = 1, max_length = 100)]
+    pub name: String,
+    /// The campaign is complete once it has published this many rounds. Null runs until stopped.
+    #[schema(minimum = 1)]
+    pub rounds: Option<u32>,
+    /// No sum over fewer clients is ever opened. At least `colluders + 2`.
+    #[schema(minimum = 2)]
+    pub min_cohort: u32,
+    /// How many clients may collude with a server that deviates.
+    pub colluders: u32,
+    /// A round opens once this many clients are online. Null means `min_cohort`.
+    pub min_roster: Option<u32>,
+    /// With more clients online than this, a round draws this many at random.
+    pub max_roster: u32,
+    /// At least `colluders + 2`.
+    #[schema(maximum = 1024)]
+    pub max_key_holders: u32,
+    /// How many key holders may drop out, as far as is safe. Null means 1, or a quarter of 16 or more.
+    pub spares: Option<u16>,
+    /// Bits for each value of an update.
+    #[schema(minimum = 8, maximum = 24)]
+    pub precision: u32,
+    /// Clips changes to float tensors here, rounded up to a power of two. Null follows the updates.
+    pub range: Option<f64>,
+    pub weighting: Weighting,
+    /// The largest weight that a client may declare.
+    #[schema(minimum = 1)]
+    pub max_weight: u32,
+    /// Patterns for tensors of running statistics. Those ending in `var` or `variance` stay at 0 or above.
+    pub statistics: Vec<String>,
+    /// Groups of tensors that are one tensor under several names.
+    pub tied: Vec<Vec<String>>,
+    /// Numbers that trainers report. Only their weighted means are revealed.
+    pub metrics: Vec<String>,
+    /// Passed to every trainer.
+    #[schema(value_type = Object)]
+    pub settings: serde_json::Map<String, serde_json::Value>,
+    pub timeouts: Timeouts,
+}
+
+/// How much each client counts in the mean.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Weighting {
+    /// By the weight that it declares, usually its number of examples.
+    Declared,
+    Equal,
+}
+
+words!(Weighting);
+
+/// The longest waits. A phase ends sooner once everyone has answered or gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct Timeouts {
+    /// To download the model, train and upload.
+    pub upload_ms: u64,
+    pub roll_call_ms: u64,
+    pub seal_ms: u64,
+    pub response_ms: u64,
+    /// A client counts as gone after this long without a heartbeat.
+    pub presence_ms: u64,
+}
+
+impl Default for Timeouts {
+    fn default() -> Self {
+        Self {
+            upload_ms: 3_600_000,
+            roll_call_ms: 30_000,
+            seal_ms: 30_000,
+            response_ms: 30_000,
+            presence_ms: 30_000,
+        }
+    }
+}
+
+impl Timeouts {
+    pub fn of(&self, phase: Phase) -> u64 {
+        match phase {
+            Phase::Upload => self.upload_ms,
+            Phase::RollCall => self.roll_call_ms,
+            Phase::Seal => self.seal_ms,
+            Phase::Response => self.response_ms,
+        }
+    }
+
+    fn validate(&self) -> Result<(), Problem> {
+        check_range("timeouts.upload_ms", self.upload_ms, 100..=WEEK_MS)?;
+        check_range("timeouts.roll_call_ms", self.roll_call_ms, 100..=WEEK_MS)?;
+        check_range("timeouts.seal_ms", self.seal_ms, 100..=WEEK_MS)?;
+        check_range("timeouts.response_ms", self.response_ms, 100..=WEEK_MS)?;
+        check_range("timeouts.presence_ms", self.presence_ms, 500..=WEEK_MS)
+    }
+}
+
+impl Default for CampaignSpec {
+    fn default() -> Self {
+        Self {
+            name: String::new(),
+            rounds: None,
+            min_cohort: 3,
+            colluders: 0,
+            min_roster: None,
+            max_roster: 1000,
+            max_key_holders: 64,
+            spares: None,
+            precision: 16,
+            range: None,
+            weighting: Weighting::Declared,
+            max_weight: 1_000_000_000,
+            statistics: Statistics::default().0,
+            tied: Vec::new(),
+            metrics: Vec::new(),
+            settings: serde_json::Map::new(),
+            timeouts: Timeouts::default(),
+        }
+    }
+}
+
+impl CampaignSpec {
+    pub fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), ..Self::default() }
+    }
+
+    /// How many clients must be online for a round to open.
+    pub fn quorum(&self) -> u32 {
+        self.min_roster.unwrap_or(self.min_cohort)
+    }
+
+    /// Finds the first field that breaks a rule.
+    pub fn validate(&self) -> Result<(), Problem> {
+        check_name("name", &self.name)?;
+        check_range("rounds", self.rounds.unwrap_or(1), 1..=u32::MAX)?;
+        self.validate_sizes()?;
+        self.validate_encoding()?;
+        if serde_json::json!(self.settings).to_string().len() > MAX_SETTINGS_BYTES {
+            return Err(Problem::invalid(
+                "settings",
+                format!("must fit in {MAX_SETTINGS_BYTES} bytes"),
+            ));
+        }
+        self.timeouts.validate()
+    }
+
+    fn validate_sizes(&self) -> Result<(), Problem> {
+        check_range("colluders", self.colluders, 0..=MAX_HOLDERS - 2)?;
+        let least = self.colluders + 2;
+        check_range("min_cohort", self.min_cohort, least..=MAX_ROSTER)?;
+        check_range("min_roster", self.quorum(), self.min_cohort..=MAX_ROSTER)?;
+        check_range("max_roster", self.max_roster, self.quorum()..=MAX_ROSTER)?;
+        check_range("max_key_holders", self.max_key_holders, least..=MAX_HOLDERS)
+    }
+
+    fn validate_encoding(&self) -> Result<(), Problem> {
+        check_range("precision", self.precision, PRECISIONS)?;
+        if Packing::new(self.precision, self.max_roster).is_none() {
+            let rule =
+                format!("is too large for a precision of {} bits: lower either", self.precision);
+            return Err(Problem::invalid("max_roster", rule));
+        }
+        if let Some(range) = self.range.filter(|&range| Range::holding(range).is_none()) {
+            return Err(Problem::invalid(
+                "range",
+                format!("must be above 0 and at most 2^31, not {range}"),
+            ));
+        }
+        check_range("max_weight", self.max_weight, 1..=u32::MAX)?;
+        if self.statistics.len() > MAX_PATTERNS {
+            return Err(Problem::invalid(
+                "statistics",
+                format!("must have at most {MAX_PATTERNS} patterns"),
+            ));
+        }
+        if self.tied.iter().any(|group| group.len() < 2) {
+            return Err(Problem::invalid("tied", "each group must name at least two tensors"));
+        }
+        self.metrics.iter().try_for_each(|name| check_name("metrics", name))?;
+        let distinct = BTreeSet::from_iter(&self.metrics).len();
+        if distinct != self.metrics.len() || distinct > MAX_METRICS {
+            return Err(Problem::invalid(
+                "metrics",
+                format!("must be at most {MAX_METRICS} distinct names"),
+            ));
+        }
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn faulty_field(change: impl FnOnce(&mut CampaignSpec)) -> Option<String> {
+        let mut spec = CampaignSpec::new("digits");
+        change(&mut spec);
+        spec.validate().err().and_then(|problem| problem.field)
+    }
+
+    #[test]
+    fn a_range_of_zero_or_less_or_not_a_number_is_refused() {
+        for range in [0.0, -1.0, f64::NAN, f64::INFINITY, 3e9] {
+            assert_eq!(faulty_field(|spec| spec.range = Some(range)).unwrap(), "range");
+        }
+        assert_eq!(faulty_field(|spec| spec.range = Some(0.1)), None);
+    }
+
+    #[test]
+    fn each_broken_rule_names_its_field() {
+        let cases: [(&str, fn(&mut CampaignSpec)); 15] = [
+            ("name", |spec| spec.name.clear()),
+            ("name", |spec| spec.name.push_str("\u{1b}[2J")),
+            ("rounds", |spec| spec.rounds = Some(0)),
+            ("colluders", |spec| spec.colluders = u32::MAX),
+            ("min_cohort", |spec| spec.min_cohort = 1),
+            ("min_cohort", |spec| spec.colluders = 2),
+            ("min_roster", |spec| spec.min_roster = Some(2)),
+            ("max_roster", |spec| spec.max_roster = 2),
+            ("max_roster", |spec| spec.max_roster = 58_027),
+            ("max_key_holders", |spec| (spec.colluders, spec.max_key_holders) = (1, 2)),
+            ("precision", |spec| spec.precision = 25),
+            ("max_weight", |spec| spec.max_weight = 0),
+            ("tied", |spec| spec.tied = vec![vec!["alone".into()]]),
+            ("metrics", |spec| spec.metrics = vec!["loss".into(); 2]),
+            ("timeouts.seal_ms", |spec| spec.timeouts.seal_ms = 0),
+        ];
+        for (field, change) in cases {
+            assert_eq!(faulty_field(change).unwrap(), field);
+        }
+        assert_eq!(faulty_field(|spec| spec.max_roster = 58_026), None);
+    }
+}

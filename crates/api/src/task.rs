@@ -1,0 +1,57 @@
+//! What passes between a client and the coordinator, apart from the round's messages.
+
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use crate::{CampaignState, Opaque, Phase, SessionId, Void};
+
+/// Puts a client in the online set, or keeps it there.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Heartbeat {
+    /// The client's share in the mean, usually its number of examples.
+    #[schema(minimum = 1)]
+    pub weight: u64,
+    /// Replaces any other session of this client. A process sets it on its first heartbeat only.
+    #[serde(default)]
+    pub take_over: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Pulse {
+    /// When to send the next heartbeat.
+    pub interval_ms: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Poll {
+    /// The round that the client is in. It is told when that ends, and given no other until then.
+    pub round: Option<u64>,
+    /// How long to wait for a task.
+    #[param(maximum = 60_000, default = 25_000)]
+    pub wait_ms: Option<u64>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Sender {
+    /// The session that was drawn for the round.
+    pub session: SessionId,
+}
+
+/// What a client is to do next.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[serde(tag = "task", rename_all = "snake_case")]
+pub enum Task {
+    /// Nothing yet: ask again.
+    Wait,
+    /// Fetch the round's model, train, and send an upload.
+    Train { round: u64, descriptor: Opaque, weight: u32, wrapped_key: Opaque },
+    /// Send the message of a later phase. The notice is the committee for a seal, the challenge
+    /// for a response, and empty for the roll call.
+    Send { round: u64, phase: Phase, notice: Opaque },
+    /// Forget the round's secrets. It was published unless `void` is set.
+    RoundOver { round: u64, void: Option<Void> },
+    /// There will be no more rounds.
+    CampaignOver { state: CampaignState },
+}

@@ -1,0 +1,173 @@
+//! `keyfold campaign`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::Subcommand;
+use keyfold_sdk::{Activity, Admin, Campaign, CampaignSpec, CampaignState, Round, Wait};
+use serde_json::json;
+
+use super::spec::SpecFlags;
+use super::{Named, models};
+use crate::output::{Output, or_dash, table, time};
+
+#[derive(Subcommand)]
+pub(crate) enum Campaigns {
+    /// Create a campaign with its initial model
+    Create {
+        /// The initial model, as safetensors
+        #[arg(long, value_name = "FILE")]
+        model: PathBuf,
+        /// Start it at once
+        #[arg(long)]
+        start: bool,
+        #[command(flatten)]
+        spec: Box<SpecFlags>,
+    },
+    /// List the campaigns
+    List,
+    /// Show a campaign, and what it is waiting for
+    Inspect(Named),
+    /// List a campaign's rounds
+    Rounds(Named),
+    /// Start a campaign, or resume a paused one
+    Start(Named),
+    /// Let the open round finish, and open no other
+    Pause(Named),
+    /// End a campaign for good. Its models stay
+    Stop(Named),
+}
+
+impl Campaigns {
+    pub(super) async fn run(self, admin: &Admin, output: Output) -> Result<()> {
+        let campaign = match self {
+            Self::Create { model, start, spec } => {
+                let spec = CampaignSpec::from(*spec);
+                spec.validate()?;
+                // Checked first, so that a bad file does not leave a draft holding the name.
+                models::inspect(&model, &spec).await?;
+                let id = draft(admin, &spec).await?.id;
+                models::upload(admin, id, &model).await?;
+                if start { admin.start(id).await? } else { admin.campaign(id).await? }
+            }
+            Self::Start(named) => admin.start(named.find(admin).await?.id).await?,
+            Self::Pause(named) => admin.pause(named.find(admin).await?.id).await?,
+            Self::Stop(named) => admin.stop(named.find(admin).await?.id).await?,
+            Self::List => {
+                return output.list(
+                    &admin.campaigns().await?,
+                    ["ID", "NAME", "STATE", "MODEL", "CREATED"],
+                    |it| {
+                        [
+                            it.id.to_string(),
+                            it.spec.name.clone(),
+                            it.state.to_string(),
+                            or_dash(it.model_version),
+                            time(it.created_at),
+                        ]
+                    },
+                );
+            }
+            Self::Inspect(named) => {
+                let campaign = named.find(admin).await?;
+                let activity = admin.activity(campaign.id).await?;
+                return output.print(
+                    &json!({"campaign": campaign, "activity": activity}),
+                    describe(&campaign, &activity),
+                );
+            }
+            Self::Rounds(named) => {
+                let rounds = admin.rounds(named.find(admin).await?.id).await?;
+                return output.list(
+                    &rounds,
+                    ["ROUND", "STATUS", "SEALED", "SECONDS", "MODEL", "NOTES"],
+                    row,
+                );
+            }
+        };
+        output.print(
+            &campaign,
+            format_args!(
+                "Campaign {} ({}) is {}",
+                campaign.spec.name,
+                campaign.id,
+                state(&campaign)
+            ),
+        )
+    }
+}
+
+/// A new draft, or the same one that an interrupted `create` left behind.
+async fn draft(admin: &Admin, spec: &CampaignSpec) -> Result<Campaign> {
+    match admin.campaign_named(&spec.name).await? {
+        Some(campaign) if campaign.state == CampaignState::Draft && campaign.spec == *spec => {
+            Ok(campaign)
+        }
+        _ => Ok(admin.create_campaign(spec).await?),
+    }
+}
+
+fn state(campaign: &Campaign) -> String {
+    if campaign.state == CampaignState::Draft {
+        "a draft".into()
+    } else {
+        campaign.state.to_string()
+    }
+}
+
+fn describe(campaign: &Campaign, activity: &Activity) -> String {
+    let spec = &campaign.spec;
+    let waiting = activity.waiting_for.map(|wait| match (wait, &activity.phase) {
+        (_, Some(it)) => format!(
+            "the {} phase of round {}: {} of {} clients have answered, and it closes by {}",
+            it.phase,
+            it.round,
+            it.answered,
+            it.called,
+            time(it.deadline)
+        ),
+        (Wait::InitialModel, _) => "its initial model".into(),
+        (Wait::Start, _) => "`keyfold campaign start`".into(),
+        (Wait::Clients, _) => format!("{} clients to be online", spec.quorum()),
+        (Wait::Aggregator, _) => "an aggregator".into(),
+        _ => "the coordinator".into(),
+    });
+    let rounds = spec.rounds.map(|rounds| format!(" of {rounds}")).unwrap_or_default();
+    let rows = [
+        ("Name", spec.name.clone()),
+        ("Id", campaign.id.to_string()),
+        ("State", campaign.state.to_string()),
+        ("Published", format!("{}{rounds} rounds", campaign.model_version.unwrap_or(0))),
+        (
+            "Privacy",
+            format!(
+                "sums over at least {} clients, against {} colluders",
+                spec.min_cohort, spec.colluders
+            ),
+        ),
+        ("Online", activity.online.to_string()),
+        ("Waiting for", or_dash(waiting)),
+    ];
+    table(&rows.map(|(label, value)| [label.into(), value]))
+}
+
+fn row(round: &Round) -> [String; 6] {
+    let mut notes: Vec<_> = round.void.iter().map(ToString::to_string).collect();
+    if let Some(outcome) = &round.outcome {
+        notes.extend(outcome.metrics.iter().map(|(name, mean)| format!("{name} {mean:.4}")));
+        notes.extend(
+            outcome.clipped.iter().map(|(name, clients)| format!("{name} clipped for {clients}")),
+        );
+    }
+    let participation = round.participation;
+    [
+        round.number.to_string(),
+        round.status.to_string(),
+        format!("{} of {}", participation.sealed, participation.roster),
+        or_dash(
+            round.ended_at.map(|end| format!("{:.2}", (end - round.opened_at).as_seconds_f64())),
+        ),
+        or_dash(round.outcome.as_ref().map(|outcome| outcome.model_version)),
+        notes.join(", "),
+    ]
+}

@@ -1,0 +1,89 @@
+//! `keyfold model`, and moving models with a progress bar.
+
+use std::fs::File;
+use std::io::BufReader;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::Subcommand;
+use keyfold_model::Tied;
+use keyfold_sdk::{Admin, CampaignId, CampaignSpec, Error, ModelVersion};
+
+use super::Named;
+use crate::output::{Output, byte_bar, or_dash, time};
+
+#[derive(Subcommand)]
+pub(crate) enum Models {
+    /// List a campaign's model versions
+    List(Named),
+    /// Download a model as safetensors
+    Download {
+        #[command(flatten)]
+        named: Named,
+        /// The file to write
+        #[arg(long, value_name = "FILE")]
+        out: PathBuf,
+        /// 0 is the initial model [default: the latest]
+        #[arg(long, value_name = "N")]
+        version: Option<u64>,
+    },
+}
+
+impl Models {
+    pub(super) async fn run(self, admin: &Admin, output: Output) -> Result<()> {
+        match self {
+            Self::List(named) => {
+                let models = admin.models(named.find(admin).await?.id).await?;
+                output.list(&models, ["VERSION", "ROUND", "BYTES", "CREATED"], |it| {
+                    [
+                        it.version.to_string(),
+                        or_dash(it.round),
+                        it.bytes.to_string(),
+                        time(it.created_at),
+                    ]
+                })
+            }
+            Self::Download { named, out, version } => {
+                let campaign = named.find(admin).await?;
+                let version =
+                    version.or(campaign.model_version).context("the campaign has no model yet")?;
+                let model = download(admin, campaign.id, version, &out).await?;
+                output.print(&model, format_args!("Wrote version {version} to {}", out.display()))
+            }
+        }
+    }
+}
+
+/// Checks a file as the coordinator will.
+pub(super) async fn inspect(path: &Path, spec: &CampaignSpec) -> Result<()> {
+    let inspect = async {
+        let (file, tied) = (File::open(path)?, Tied(spec.tied.clone()));
+        let bar = byte_bar("Checking", file.metadata()?.len());
+        let reader = BufReader::new(bar.wrap_read(file));
+        tokio::task::spawn_blocking(move || keyfold_model::file::inspect(reader, &tied)).await??;
+        anyhow::Ok(())
+    };
+    inspect.await.with_context(|| path.display().to_string())
+}
+
+pub(crate) async fn upload(admin: &Admin, campaign: CampaignId, path: &Path) -> Result<()> {
+    let bar = byte_bar("Uploading", path.metadata().map_or(0, |metadata| metadata.len()));
+    match admin.upload_model_file(campaign, path, move |sent| bar.set_position(sent)).await {
+        Err(error @ Error::Problem(_)) => Err(error).context(path.display().to_string()),
+        result => Ok(result.map(drop)?),
+    }
+}
+
+pub(crate) async fn download(
+    admin: &Admin,
+    campaign: CampaignId,
+    version: u64,
+    path: &Path,
+) -> Result<ModelVersion> {
+    let model = admin.model_version(campaign, version).await?;
+    let bar = byte_bar("Downloading", model.bytes);
+    admin
+        .download_model_file(campaign, version, path, move |received| bar.set_position(received))
+        .await?;
+    Ok(model)
+}

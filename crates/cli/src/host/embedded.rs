@@ -1,0 +1,107 @@
+//! All three services in one process, on SQLite, memory and a folder.
+
+use std::fmt::Display;
+use std::fs::{DirBuilder, File, TryLockError};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::str::FromStr;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use futures_util::FutureExt;
+use keyfold_aggregator::Aggregator;
+use keyfold_api::Secret;
+use keyfold_key_registry::Settings;
+use keyfold_round_coordinator::Coordinator;
+use keyfold_store::{Blobs, Catalog, Live, Stores};
+use tokio_util::sync::CancellationToken;
+
+use super::{Service, openapi, readiness};
+use crate::secrets;
+
+const DATABASE: &str = "catalog.sqlite";
+
+pub(crate) struct Embedded {
+    pub service: Service,
+    pub operator_credential: Secret,
+    pub credential_file: PathBuf,
+}
+
+impl Embedded {
+    /// Opens the deployment in `folder`, or creates it.
+    pub(crate) async fn open(
+        folder: &Path,
+        token_lifetime: Duration,
+        shutdown: &CancellationToken,
+    ) -> Result<Self> {
+        let lock = claim(folder).with_context(|| folder.display().to_string())?;
+        // A new master key would open nothing that is stored, so a missing one is an error then.
+        let is_new = !folder.join(DATABASE).exists();
+        let master_key = |service| secret(&folder.join(format!("{service}.master-key")), is_new);
+        let [registry_key, coordinator_key, aggregator_key] =
+            ["key-registry", "round-coordinator", "aggregator"].map(master_key);
+        let credential_file = folder.join("operator-credential");
+        let operator_credential: Secret = secret(&credential_file, true)?;
+        anyhow::ensure!(
+            !operator_credential.expose().is_empty(),
+            "{} is empty: delete it",
+            credential_file.display()
+        );
+
+        let settings = Settings {
+            master_key: registry_key?,
+            operator_credential: operator_credential.clone(),
+            token_lifetime,
+        };
+        let (coordinator_key, aggregator_key) = (coordinator_key?, aggregator_key?);
+        let catalog = Catalog::in_file(&folder.join(DATABASE)).await?;
+        let stores = Stores {
+            catalog: catalog.clone(),
+            live: Live::in_memory(),
+            blobs: Blobs::in_folder(&folder.join("blobs"))?,
+        };
+        let registry = keyfold_key_registry::router(catalog, settings).await?;
+        let coordinator =
+            Coordinator::new(stores.clone(), coordinator_key, shutdown.clone()).await?;
+        let aggregator = Aggregator::new(stores.clone(), aggregator_key).await?;
+
+        let routes = registry.merge(coordinator.router()).merge(openapi()).merge(readiness(stores));
+        let shutdown = shutdown.clone();
+        let work = async move {
+            tokio::join!(coordinator.run(), aggregator.run(shutdown));
+            drop(lock);
+        };
+        Ok(Self {
+            service: Service { routes, work: work.boxed() },
+            operator_credential,
+            credential_file,
+        })
+    }
+}
+
+/// Makes the folder, and keeps other servers out of it for as long as the file is open.
+fn claim(folder: &Path) -> Result<File> {
+    let mut builder = DirBuilder::new();
+    #[cfg(unix)]
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700);
+    builder.recursive(true).create(folder)?;
+
+    let lock = File::create(folder.join("lock"))?;
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(TryLockError::WouldBlock) => bail!("another `keyfold serve` is using this folder"),
+        Err(TryLockError::Error(error)) => Err(error.into()),
+    }
+}
+
+/// Reads a secret's file. With `create`, a missing one is first filled with 256 random bits.
+fn secret<T: FromStr<Err: Display>>(path: &Path, create: bool) -> Result<T> {
+    if let Some(folder) = path.parent().filter(|_| create && !path.exists()) {
+        // A temporary file has mode 0600, and gets its name only when it is whole.
+        let mut file = tempfile::NamedTempFile::new_in(folder)?;
+        writeln!(file, "{}", hex::encode(rand::random::<[u8; 32]>()))?;
+        file.as_file().sync_all()?;
+        file.persist(path)?;
+    }
+    secrets::from_file(path)
+}

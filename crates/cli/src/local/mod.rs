@@ -1,0 +1,90 @@
+//! Commands that run a whole campaign here: real services, real clients, and HTTP between them.
+
+mod demo;
+mod dry_run;
+
+use std::time::Duration;
+
+use anyhow::Result;
+use keyfold_sdk::{Admin, CampaignId, CampaignSpec, KeyFile, Participant, Policy, Secret, Server};
+use tempfile::TempDir;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::AbortOnDropHandle;
+
+pub(crate) use self::demo::Demo;
+pub(crate) use self::dry_run::DryRun;
+use crate::host::{self, Embedded};
+
+/// Clients here say when they leave, so no timeout has to fire, however slow the machine.
+const NEVER: Duration = Duration::from_secs(86_400);
+
+/// A draft campaign on embedded services, in a folder that goes when this does.
+struct Sandbox {
+    admin: Admin,
+    campaign: CampaignId,
+    server: Server,
+    invitation: Secret,
+    min_cohort: u32,
+    shutdown: CancellationToken,
+    services: AbortOnDropHandle<Result<()>>,
+    folder: TempDir,
+}
+
+impl Sandbox {
+    /// Each round of the campaign waits for all `clients`.
+    async fn open(mut spec: CampaignSpec, clients: u32) -> Result<Self> {
+        let folder = tempfile::Builder::new().prefix("keyfold-").tempdir()?;
+        let shutdown = CancellationToken::new();
+        let embedded = Embedded::open(folder.path(), NEVER, &shutdown).await?;
+        let listener = TcpListener::bind("127.0.0.1:0").await?;
+        let server =
+            Server::new(&host::url(listener.local_addr()?))?.patience(Duration::from_secs(10));
+        let services =
+            AbortOnDropHandle::new(tokio::spawn(embedded.service.run(listener, shutdown.clone())));
+
+        let operator = Admin::new(server.clone(), embedded.operator_credential);
+        let tenant = operator.create_tenant("local").await?;
+        let admin = Admin::new(
+            server.clone(),
+            operator.create_credential(tenant.id, "local").await?.secret,
+        );
+
+        (spec.min_roster, spec.max_roster, spec.max_weight) = (Some(clients), clients, u32::MAX);
+        let timeouts = &mut spec.timeouts;
+        for timeout in [
+            &mut timeouts.upload_ms,
+            &mut timeouts.roll_call_ms,
+            &mut timeouts.seal_ms,
+            &mut timeouts.response_ms,
+            &mut timeouts.presence_ms,
+        ] {
+            *timeout = NEVER.as_millis() as u64;
+        }
+        let campaign = admin.create_campaign(&spec).await?.id;
+        let invitation = admin.create_invitation(clients, NEVER).await?.secret;
+        Ok(Self {
+            admin,
+            campaign,
+            server,
+            invitation,
+            min_cohort: spec.min_cohort,
+            shutdown,
+            services,
+            folder,
+        })
+    }
+
+    fn participant(&self, index: usize) -> Result<Participant> {
+        let keys = KeyFile::open(self.folder.path().join(format!("client-{index}.key")))?;
+        let participant = Participant::new(self.server.clone(), self.campaign, keys);
+        Ok(participant
+            .invitation(self.invitation.clone())
+            .policy(Policy::default().min_cohort(self.min_cohort)))
+    }
+
+    async fn close(self) -> Result<()> {
+        self.shutdown.cancel();
+        self.services.await?
+    }
+}

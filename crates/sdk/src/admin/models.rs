@@ -1,0 +1,125 @@
+//! Models, on their way to and from a campaign.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::path::Path;
+
+use keyfold_api::{CampaignId, ModelVersion};
+use keyfold_model::Model;
+use keyfold_protocol::Digesting;
+use reqwest::{Method, RequestBuilder};
+
+use crate::connection::{Attempt, Setback};
+use crate::{Admin, Error, Result};
+
+const COPY_BYTES: usize = 1 << 18;
+
+impl Admin {
+    /// Gives a draft its initial model.
+    pub async fn upload_model(&self, campaign: CampaignId, model: &Model) -> Result<ModelVersion> {
+        let mut file = Vec::new();
+        model.write(&mut file).expect("writing to memory cannot fail");
+        self.0
+            .upload(self.initial_model(campaign), file.len() as u64, move |body| {
+                body.write_all(&file)
+            })
+            .await
+    }
+
+    /// Streams a safetensors file as the initial model, telling `progress` the bytes sent so far.
+    pub async fn upload_model_file(
+        &self,
+        campaign: CampaignId,
+        path: impl AsRef<Path>,
+        progress: impl Fn(u64) + Send + Sync + 'static,
+    ) -> Result<ModelVersion> {
+        let path = path.as_ref().to_owned();
+        let metadata = File::open(&path)
+            .and_then(|file| file.metadata())
+            .map_err(|error| Error::file(&path, error))?;
+        if !metadata.is_file() {
+            return Err(Error::file(&path, "this is not a file"));
+        }
+        let write = move |body: &mut dyn Write| {
+            copy(&mut File::open(&path)?, |chunk| body.write_all(chunk), &progress)?
+        };
+        self.0.upload(self.initial_model(campaign), metadata.len(), write).await
+    }
+
+    pub async fn models(&self, campaign: CampaignId) -> Result<Vec<ModelVersion>> {
+        self.list(&format!("campaigns/{campaign}/models")).await
+    }
+
+    pub async fn model_version(&self, campaign: CampaignId, version: u64) -> Result<ModelVersion> {
+        self.call(Method::GET, &format!("campaigns/{campaign}/models/{version}")).await
+    }
+
+    /// Downloads one version into memory, and checks its digest.
+    pub async fn download_model(&self, campaign: CampaignId, version: u64) -> Result<Model> {
+        self.download(campaign, version, |body| Model::read(body).map_err(Setback::network)).await
+    }
+
+    /// Streams one version to a file, which appears only once its digest has been checked.
+    pub async fn download_model_file(
+        &self,
+        campaign: CampaignId,
+        version: u64,
+        path: impl AsRef<Path>,
+        progress: impl Fn(u64) + Send + Sync + 'static,
+    ) -> Result<()> {
+        let path = path.as_ref();
+        let target = std::path::absolute(path).map_err(|error| Error::file(path, error))?;
+        let save = move |body: &mut dyn Read| {
+            let failed = |error| Error::file(&target, error);
+            let mut file = tempfile::NamedTempFile::new_in(target.parent().unwrap_or(&target))
+                .map_err(failed)?;
+            copy(body, |chunk| file.write_all(chunk), &progress)
+                .map_err(Setback::network)?
+                .map_err(failed)?;
+            Ok(file)
+        };
+        let file = self.download(campaign, version, save).await?;
+        file.persist(path).map(drop).map_err(|failure| Error::file(path, failure.error))
+    }
+
+    fn initial_model(&self, campaign: CampaignId) -> RequestBuilder {
+        self.0.request(Method::PUT, &format!("campaigns/{campaign}/initial-model"))
+    }
+
+    async fn download<T: Send + 'static>(
+        &self,
+        campaign: CampaignId,
+        version: u64,
+        consume: impl Fn(&mut dyn Read) -> Attempt<T> + Send + Sync + 'static,
+    ) -> Result<T> {
+        let digest = self.model_version(campaign, version).await?.digest;
+        let request =
+            self.0.request(Method::GET, &format!("campaigns/{campaign}/models/{version}/file"));
+        let checked = move |body: &mut dyn Read| {
+            let mut body = Digesting::new(body);
+            let value = consume(&mut body)?;
+            if body.digest() != digest {
+                return Err(Error::Reply("the model does not match its digest".into()).into());
+            }
+            Ok(value)
+        };
+        self.0.download(request, checked).await
+    }
+}
+
+/// The outer error is the reader's and the inner one the writer's, since only one may be the network.
+fn copy(
+    from: &mut dyn Read,
+    mut write: impl FnMut(&[u8]) -> io::Result<()>,
+    progress: &impl Fn(u64),
+) -> io::Result<io::Result<()>> {
+    let (mut buffer, mut copied) = (vec![0; COPY_BYTES], 0);
+    while let len @ 1.. = from.read(&mut buffer)? {
+        if let Err(error) = write(&buffer[..len]) {
+            return Ok(Err(error));
+        }
+        copied += len as u64;
+        progress(copied);
+    }
+    Ok(Ok(()))
+}

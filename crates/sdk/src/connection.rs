@@ -1,0 +1,202 @@
+//! Requests, with a fresh token and with retries.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use keyfold_api::{ChallengeRequest, Code, Grant, Problem, Secret, Token, TokenChallenge};
+use keyfold_protocol::ClientKeys;
+use reqwest::{Method, RequestBuilder, Response, StatusCode, header};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use tokio::sync::Mutex;
+use tokio::time::Instant;
+
+use crate::{Error, Result, Server};
+
+/// For a request that is not a transfer. It is above the server's wait in a long poll.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(45);
+const FIRST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// Above the largest reply, which is the challenge of the largest cohort or a page of campaigns.
+const MAX_REPLY_BYTES: usize = 512 << 20;
+
+#[derive(Debug)]
+pub(crate) enum Login {
+    Credential(Secret),
+    Keys(Arc<ClientKeys>),
+}
+
+#[derive(Debug)]
+pub(crate) struct Connection {
+    server: Server,
+    login: Login,
+    /// The token, and when to replace it. That is timed by a stopwatch, so the clock may be wrong.
+    token: Mutex<Option<(Token, Instant)>>,
+}
+
+/// How one attempt at a request failed.
+pub(crate) enum Setback {
+    /// Worth repeating, after at least this long.
+    Passing(Error, Duration),
+    Lasting(Error),
+}
+
+pub(crate) type Attempt<T> = Result<T, Setback>;
+
+impl Connection {
+    pub(crate) fn new(server: Server, login: Login) -> Self {
+        Self { server, login, token: Mutex::default() }
+    }
+
+    pub(crate) fn request(&self, method: Method, path: &str) -> RequestBuilder {
+        self.server.request(method, path)
+    }
+
+    /// Sends a request until it is answered. Repeats carry the same headers and body.
+    pub(crate) async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+        let request = request.timeout(REQUEST_TIMEOUT);
+        self.retry(|| async { read(self.send(copy(&request)?).await?).await }).await
+    }
+
+    /// As [`Self::call`], for a route that takes no token.
+    pub(crate) async fn call_anonymously<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: &(impl Serialize + Sync),
+    ) -> Result<T> {
+        self.retry(|| self.post(path, body)).await
+    }
+
+    pub(crate) async fn retry<T, F: Future<Output = Attempt<T>>>(
+        &self,
+        attempt: impl Fn() -> F,
+    ) -> Result<T> {
+        let (mut failing_since, mut pause) = (None, FIRST_PAUSE);
+        loop {
+            let (error, least) = match attempt().await {
+                Ok(value) => return Ok(value),
+                Err(Setback::Lasting(error)) => return Err(error),
+                Err(Setback::Passing(error, least)) => (error, least),
+            };
+            // Jitter keeps clients that lost the server together from coming back together.
+            let wait = least.max(pause.mul_f64(rand::random_range(0.5..1.0)));
+            if failing_since.get_or_insert_with(Instant::now).elapsed().saturating_add(wait)
+                > self.server.patience
+            {
+                return Err(error);
+            }
+            tracing::warn!(%error, "a request failed, and will be repeated");
+            tokio::time::sleep(wait).await;
+            pause = LONGEST_PAUSE.min(2 * pause);
+        }
+    }
+
+    /// One attempt, under a token.
+    pub(crate) async fn send(&self, request: RequestBuilder) -> Attempt<Response> {
+        let token = self.token().await?.token;
+        match check(request.bearer_auth(token.expose()).send().await).await {
+            // If it is the login that is wrong, then signing in again says so.
+            Err(Setback::Lasting(error))
+                if matches!(error.code(), Some(Code::Unauthenticated | Code::TokenExpired)) =>
+            {
+                *self.token.lock().await = None;
+                Err(Setback::Passing(error, Duration::ZERO))
+            }
+            result => result,
+        }
+    }
+
+    pub(crate) async fn token(&self) -> Attempt<Token> {
+        let mut held = self.token.lock().await;
+        if let Some((token, _)) = held.as_ref().filter(|(_, stale)| Instant::now() < *stale) {
+            return Ok(token.clone());
+        }
+        let asked = Instant::now();
+        let token: Token = self.post("tokens", &self.grant().await?).await?;
+        let lifetime = Duration::from_millis(token.expires_in_ms.min(u32::MAX.into()));
+        *held = Some((token.clone(), asked + lifetime * 3 / 4));
+        Ok(token)
+    }
+
+    async fn grant(&self) -> Attempt<Grant> {
+        match &self.login {
+            Login::Credential(secret) => Ok(Grant::Credential(secret.clone())),
+            Login::Keys(keys) => {
+                let identity = keys.identity();
+                let TokenChallenge { challenge } =
+                    self.post("token-challenges", &ChallengeRequest { identity }).await?;
+                Ok(Grant::SignedChallenge {
+                    identity,
+                    signature: keys.sign_in(&challenge),
+                    challenge,
+                })
+            }
+        }
+    }
+
+    async fn post<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: &(impl Serialize + Sync),
+    ) -> Attempt<T> {
+        let request = self.request(Method::POST, path).json(body).timeout(REQUEST_TIMEOUT);
+        read(check(request.send().await).await?).await
+    }
+}
+
+impl Setback {
+    pub(crate) fn network(error: impl std::error::Error + 'static) -> Self {
+        Self::Passing(Error::unreachable(&error), Duration::ZERO)
+    }
+}
+
+impl From<Error> for Setback {
+    fn from(error: Error) -> Self {
+        Self::Lasting(error)
+    }
+}
+
+pub(crate) fn copy(request: &RequestBuilder) -> Result<RequestBuilder> {
+    request.try_clone().ok_or_else(|| Error::Url("no request can be made to it".into()))
+}
+
+/// Reads a JSON reply. An empty one reads as `()`.
+pub(crate) async fn read<T: DeserializeOwned>(mut response: Response) -> Attempt<T> {
+    let mut body = Vec::new();
+    while let Some(chunk) = response.chunk().await.map_err(Setback::network)? {
+        body.extend(chunk);
+        if body.len() > MAX_REPLY_BYTES {
+            return Err(Error::Reply(format!("it is over {MAX_REPLY_BYTES} bytes")).into());
+        }
+    }
+    // The parser's own message may quote a secret.
+    let unexpected = |error: serde_json::Error| {
+        Error::Reply(format!("it is not the expected JSON, at column {}", error.column()))
+    };
+    Ok(serde_json::from_slice(if body.is_empty() { b"null" } else { &body }).map_err(unexpected)?)
+}
+
+async fn check(response: reqwest::Result<Response>) -> Attempt<Response> {
+    let response = response.map_err(Setback::network)?;
+    let status = response.status();
+    if status.is_success() {
+        return Ok(response);
+    }
+    let retry_after = response
+        .headers()
+        .get(header::RETRY_AFTER)
+        .and_then(|value| value.to_str().ok()?.parse().ok());
+    let passing = status.is_server_error()
+        || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
+    let error = match read::<Problem>(response).await {
+        Ok(problem) => problem.into(),
+        Err(broken @ Setback::Passing(..)) => return Err(broken),
+        Err(_) if passing => Error::Unreachable(format!("a proxy answered {status}")),
+        Err(_) => Error::Reply(format!("it is {status} without a problem document: check the URL")),
+    };
+    Err(if passing {
+        Setback::Passing(error, Duration::from_secs(retry_after.unwrap_or(0)))
+    } else {
+        error.into()
+    })
+}

@@ -1,0 +1,60 @@
+//! What can go wrong.
+
+use std::path::{Path, PathBuf};
+
+use keyfold_api::{Code, Problem};
+use keyfold_protocol::client::Refusal;
+
+/// Any error, as a [`Trainer`](crate::Trainer) may return.
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// Each message is complete, and holds no secret.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The server refuses the request, or would.
+    #[error(transparent)]
+    Problem(Box<Problem>),
+    /// No usable reply came, however often the request was repeated.
+    #[error("the server is out of reach: {0}")]
+    Unreachable(String),
+    #[error("the server's reply is not Keyfold's: {0}")]
+    Reply(String),
+    #[error("the server's URL is not usable: {0}")]
+    Url(String),
+    /// A round failed one of the client's checks, in a way that later rounds would too.
+    #[error("this client refuses the round: {0}")]
+    Refused(Refusal),
+    #[error("training failed: {0}")]
+    Trainer(BoxError),
+    #[error("{}: {cause}", path.display())]
+    File { path: PathBuf, cause: BoxError },
+}
+
+impl Error {
+    /// The stable code, if the server refused.
+    pub fn code(&self) -> Option<Code> {
+        let Self::Problem(problem) = self else { return None };
+        Some(problem.code)
+    }
+
+    pub(crate) fn file(path: &Path, cause: impl Into<BoxError>) -> Self {
+        Self::File { path: path.into(), cause: cause.into() }
+    }
+
+    /// The useful part of a network error is usually at the end of its chain.
+    pub(crate) fn unreachable(error: &(dyn std::error::Error + 'static)) -> Self {
+        let chain: Vec<_> = std::iter::successors(Some(error), |error| error.source())
+            .map(ToString::to_string)
+            .collect();
+        Self::Unreachable(chain.join(": "))
+    }
+}
+
+impl From<Problem> for Error {
+    fn from(problem: Problem) -> Self {
+        Self::Problem(Box::new(problem))
+    }
+}

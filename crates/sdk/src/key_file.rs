@@ -1,0 +1,162 @@
+//! A client's secret keys, on disk.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Write};
+use std::path::Path;
+use std::sync::Arc;
+
+use keyfold_protocol::{ClientKeys, Identity};
+use serde::{Deserialize, Serialize};
+use zeroize::{Zeroize, Zeroizing};
+
+use crate::{BoxError, Error, Result};
+
+const FORMAT: &str = "keyfold-client-key";
+const VERSION: u32 = 1;
+const MAX_BYTES: usize = 4096;
+
+/// A client's keys. Whoever has the file is that client, so use one for each deployment.
+#[derive(Clone, Debug)]
+pub struct KeyFile(pub(crate) Arc<ClientKeys>);
+
+#[derive(Serialize, Deserialize)]
+struct Heading {
+    format: String,
+    version: u32,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Content {
+    #[serde(flatten)]
+    heading: Heading,
+    #[serde(with = "hex")]
+    signing_key: [u8; 32],
+    #[serde(with = "hex")]
+    exchange_key: [u8; 32],
+}
+
+impl Drop for Content {
+    fn drop(&mut self) {
+        self.signing_key.zeroize();
+        self.exchange_key.zeroize();
+    }
+}
+
+impl KeyFile {
+    /// Reads a key file, or creates it with new keys and mode 0600. It never overwrites one.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let keys = path.try_exists().and_then(|exists| if exists { Ok(()) } else { create(path) });
+        let keys = keys.map_err(BoxError::from).and_then(|()| read(path));
+        keys.map(|keys| Self(Arc::new(keys))).map_err(|cause| Error::file(path, cause))
+    }
+
+    /// The public key by which peers can pin this client.
+    pub fn identity(&self) -> Identity {
+        self.0.identity()
+    }
+}
+
+fn create(path: &Path) -> io::Result<()> {
+    let [signing_key, exchange_key] = *ClientKeys::generate(&mut rand::rng()).to_bytes();
+    let content = Content {
+        heading: Heading { format: FORMAT.into(), version: VERSION },
+        signing_key,
+        exchange_key,
+    };
+    let path = std::path::absolute(path)?;
+    let folder = path.parent().unwrap_or(&path);
+    fs::create_dir_all(folder)?;
+
+    // A temporary file has mode 0600 from the start, and appears under its name only when whole.
+    let mut file = tempfile::NamedTempFile::new_in(folder)?;
+    serde_json::to_writer_pretty(&mut file, &content)?;
+    writeln!(file)?;
+    file.as_file().sync_all()?;
+    match file.persist_noclobber(&path) {
+        Err(failure) if failure.error.kind() != ErrorKind::AlreadyExists => Err(failure.error),
+        _ => Ok(()),
+    }
+}
+
+fn read(path: &Path) -> Result<ClientKeys, BoxError> {
+    let file = File::open(path)?;
+    let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_BYTES));
+    (&file).take(MAX_BYTES as u64).read_to_end(&mut bytes)?;
+    let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+
+    // The parser's own messages may quote the file.
+    let heading =
+        serde_json::from_slice::<Heading>(json).ok().filter(|heading| heading.format == FORMAT);
+    let version = heading.ok_or("this is not a whole Keyfold key file in UTF-8")?.version;
+    if version != VERSION {
+        return Err(format!("this key file has version {version}, which needs a newer SDK").into());
+    }
+    let content: Content =
+        serde_json::from_slice(json).map_err(|_| "the keys in this file are damaged")?;
+
+    // A group may read it, because that is how Kubernetes hands a secret to a container.
+    #[cfg(unix)]
+    if std::os::unix::fs::MetadataExt::mode(&file.metadata()?) & 0o037 != 0 {
+        return Err("other users have access to this key file: run `chmod 600` on it".into());
+    }
+    Ok(ClientKeys::from_bytes(&content.signing_key, &content.exchange_key))
+}
+
+#[cfg(all(test, unix))]
+mod tests {
+    use std::os::unix::fs::PermissionsExt;
+
+    use super::*;
+
+    /// The first secret of RFC 8032, section 7.1.
+    const VERSION_1: &str = r#"{
+      "format": "keyfold-client-key", "version": 1,
+      "signing_key": "9d61b19deffd5a60ba844af492ec2cc44449c5697b326919703bac031cae7f60",
+      "exchange_key": "77076d0a7318a57d3c16c17251b26645df4c2f87ebc0992ab177fba51db92c2a"
+    }"#;
+
+    fn open(content: &str, mode: u32) -> Result<KeyFile> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, content).unwrap();
+        fs::set_permissions(&file, PermissionsExt::from_mode(mode)).unwrap();
+        let opened = KeyFile::open(&file);
+        assert_eq!(fs::read_to_string(&file).unwrap(), content);
+        opened
+    }
+
+    #[test]
+    fn a_new_file_is_private_and_gives_the_same_identity_again() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("keys/client.key");
+        let identity = KeyFile::open(&path).unwrap().identity();
+        assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+        assert_eq!(KeyFile::open(&path).unwrap().identity(), identity);
+        assert_ne!(KeyFile::open(folder.path().join("other.key")).unwrap().identity(), identity);
+    }
+
+    #[test]
+    fn version_1_opens_also_as_windows_saves_it() {
+        for content in [VERSION_1, &format!("\u{feff}{}", VERSION_1.replace('\n', "\r\n"))] {
+            let identity = open(content, 0o600).unwrap().identity().to_string();
+            assert_eq!(
+                identity,
+                "d75a980182b10ab7d54bfed3c964073a0ee172f3daa62325af021a68f707511a"
+            );
+        }
+    }
+
+    #[test]
+    fn a_bad_file_is_named_and_neither_quoted_nor_replaced() {
+        let cases = [
+            (VERSION_1.into(), 0o644, "chmod 600"),
+            (VERSION_1[..100].into(), 0o600, "not a whole Keyfold key file"),
+            (VERSION_1.replace(": 1,", ": 2,"), 0o600, "newer SDK"),
+            (VERSION_1.replace("7f60", "7fzz"), 0o600, "damaged"),
+        ];
+        for (content, mode, cause) in cases {
+            let message = open(&content, mode).unwrap_err().to_string();
+            assert!(message.contains(cause) && !message.contains("9d61"), "{message}");
+        }
+    }
+}

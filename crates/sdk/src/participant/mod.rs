@@ -1,0 +1,124 @@
+//! Taking part in a campaign, round after round.
+
+mod round;
+mod session;
+
+use std::fmt;
+use std::ops::ControlFlow;
+
+use keyfold_api::{CampaignId, Client, ClientId, Enrolment, Phase, Secret, Void};
+use keyfold_protocol::Registration;
+use keyfold_protocol::client::Policy;
+
+use self::round::Rounds;
+use self::session::Session;
+use crate::connection::{Connection, Login};
+use crate::{KeyFile, Result, Server, Trainer};
+
+type Observer = Box<dyn FnMut(&Event) -> ControlFlow<()> + Send>;
+
+/// One client in one campaign.
+pub struct Participant {
+    server: Server,
+    campaign: CampaignId,
+    keys: KeyFile,
+    invitation: Option<Secret>,
+    name: Option<String>,
+    policy: Policy,
+    observer: Observer,
+}
+
+/// What a participant is doing.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// The invitation was accepted, now or on an earlier run.
+    Enrolled { client: ClientId },
+    /// The client is online, and waits to be drawn for a round.
+    Online,
+    /// The client is about to work on its message for a phase. For the upload, that means training.
+    Step { round: u64, phase: Phase },
+    /// The client takes no further part in this round, and will be back for the next.
+    SatOut { round: u64, reason: String },
+    /// A round for which the client was drawn has ended. It was published unless `void` is set.
+    RoundOver { round: u64, void: Option<Void> },
+}
+
+impl Participant {
+    pub fn new(server: Server, campaign: CampaignId, keys: KeyFile) -> Self {
+        let observer = Box::new(|_: &Event| ControlFlow::Continue(()));
+        Self {
+            server,
+            campaign,
+            keys,
+            invitation: None,
+            name: None,
+            policy: Policy::default(),
+            observer,
+        }
+    }
+
+    /// Enrols the keys first. Once they are enrolled it is no longer needed, and does no harm.
+    #[must_use]
+    pub fn invitation(self, invitation: impl Into<Secret>) -> Self {
+        Self { invitation: Some(invitation.into()), ..self }
+    }
+
+    /// The name to enrol under, which the tenant's administrators see.
+    #[must_use]
+    pub fn name(self, name: impl Into<String>) -> Self {
+        Self { name: Some(name.into()), ..self }
+    }
+
+    #[must_use]
+    pub fn policy(self, policy: Policy) -> Self {
+        Self { policy, ..self }
+    }
+
+    /// Calls `observer`, which must not block, at each event. By breaking it leaves the campaign.
+    #[must_use]
+    pub fn on_event(
+        self,
+        observer: impl FnMut(&Event) -> ControlFlow<()> + Send + 'static,
+    ) -> Self {
+        Self { observer: Box::new(observer), ..self }
+    }
+
+    /// Trains in every round that this client is drawn for, until the campaign ends.
+    ///
+    /// It sits a round out if it is too late, if its update is not finite, or if a peer is not
+    /// pinned. Any other check that fails is an error, since the next round would be no better.
+    pub async fn run(self, trainer: impl Trainer) -> Result<()> {
+        let Self { server, campaign, keys: KeyFile(keys), invitation, name, policy, mut observer } =
+            self;
+        let connection = Connection::new(server, Login::Keys(keys.clone()));
+        if let Some(invitation) = invitation {
+            let Registration { identity, exchange_key, signature } =
+                keys.register(invitation.expose());
+            let enrolment = Enrolment { invitation, name, identity, exchange_key, signature };
+            let client: Client = connection.call_anonymously("enrolments", &enrolment).await?;
+            if observer(&Event::Enrolled { client: client.id }).is_break() {
+                return Ok(());
+            }
+        }
+
+        let mut client = keyfold_protocol::client::Client::new(keys, policy, campaign.0);
+        let weight = round::declare(&mut client, &trainer);
+        let (session, interval) = Session::join(connection, campaign, weight).await?;
+        let result = tokio::select! {
+            result = Rounds::new(&session, client, trainer, observer).run() => result,
+            error = session.keep_alive(interval) => Err(error),
+        };
+        session.leave().await;
+        result
+    }
+}
+
+impl fmt::Debug for Participant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Participant")
+            .field("campaign", &self.campaign)
+            .field("keys", &self.keys)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,29 @@
+//! The one trait that a client implements.
+
+use crate::{BoxError, Metrics, Model};
+
+/// Training on one client's data. It runs on a thread of its own, and may block for as long as the
+/// campaign's upload timeout allows.
+pub trait Trainer: Send + 'static {
+    /// This client's share in the mean, usually its number of examples. The server sees it.
+    ///
+    /// It is asked again after each round, so the data may grow.
+    fn weight(&self) -> u64;
+
+    /// Trains `model` in place, keeping its tensors' names, types and shapes.
+    ///
+    /// Of the metrics returned, those that the campaign names are averaged like the model.
+    fn train(&mut self, model: &mut Model, round: &RoundInfo) -> Result<Metrics, BoxError>;
+}
+
+/// What a trainer is told about its round.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct RoundInfo {
+    /// Counted from 1, void rounds included.
+    pub number: u64,
+    /// How many rounds have been published before this one.
+    pub model_version: u64,
+    /// The campaign's free-form settings.
+    pub settings: serde_json::Map<String, serde_json::Value>,
+}

@@ -1,0 +1,93 @@
+//! Paths, queries and bodies, which fail as problems that name the cause.
+
+use axum::body::{Body, Bytes};
+use axum::extract::{FromRequest, FromRequestParts, Request};
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+use futures_util::{Stream, StreamExt, TryStreamExt};
+use keyfold_api::{Code, Problem};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{Failure, Result};
+
+const MAX_JSON_BYTES: u64 = 1 << 20;
+
+macro_rules! from_axum {
+    ($($name:ident),*) => {$(
+        #[derive(Debug)]
+        pub struct $name<T>(pub T);
+
+        impl<T: DeserializeOwned + Send, S: Sync + Send> FromRequestParts<S> for $name<T> {
+            type Rejection = Failure;
+
+            async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
+                match axum::extract::$name::from_request_parts(parts, state).await {
+                    Ok(axum::extract::$name(value)) => Ok(Self(value)),
+                    Err(rejection) => Err(Failure::new(Code::InvalidRequest, rejection.body_text())),
+                }
+            }
+        }
+    )*};
+}
+from_axum!(Path, Query);
+
+/// A JSON body. In a request an unknown field is refused, so that a misspelt one has no silent default.
+#[derive(Debug)]
+pub struct Json<T>(pub T);
+
+impl<T: DeserializeOwned, S: Sync> FromRequest<S> for Json<T> {
+    type Rejection = Failure;
+
+    async fn from_request(request: Request, _: &S) -> Result<Self> {
+        Ok(Self(parse(&whole(request.into_body(), MAX_JSON_BYTES).await?)?))
+    }
+}
+
+impl<T: Serialize> IntoResponse for Json<T> {
+    fn into_response(self) -> Response {
+        axum::Json(self.0).into_response()
+    }
+}
+
+fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Problem> {
+    let malformed =
+        |error| Problem::new(Code::InvalidRequest, format!("the JSON body is not valid: {error}"));
+    // Some editors and shells on Windows start every file with a byte-order mark.
+    let mut json = serde_json::Deserializer::from_slice(
+        bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes),
+    );
+    let mut unknown = None;
+    let mut note = |path: serde_ignored::Path<'_>| unknown = Some(path.to_string());
+    let value =
+        serde_path_to_error::deserialize(serde_ignored::Deserializer::new(&mut json, &mut note));
+    let value = value.map_err(|error| match error.path().to_string().as_str() {
+        "." | "?" => malformed(error.into_inner()),
+        field => Problem::invalid(field, error.inner()),
+    })?;
+    json.end().map_err(malformed)?;
+    unknown.map_or(Ok(value), |field| Err(Problem::invalid(&field, "is not a known field")))
+}
+
+/// The chunks of a body, which fail as soon as it is known to be over `limit`.
+pub fn chunks(body: Body, limit: u64) -> impl Stream<Item = Result<Bytes>> + Send + Unpin {
+    let declared = axum::body::HttpBody::size_hint(&body).lower();
+    let mut seen = 0;
+    body.into_data_stream().map(move |chunk| {
+        let chunk = chunk.map_err(|error| {
+            Failure::new(Code::InvalidRequest, format!("the body broke off: {error}"))
+        })?;
+        seen += chunk.len() as u64;
+        if declared.max(seen) > limit {
+            return Err(Failure::new(
+                Code::TooLarge,
+                format!("the body is over its limit of {limit} bytes"),
+            ));
+        }
+        Ok(chunk)
+    })
+}
+
+pub async fn whole(body: Body, limit: u64) -> Result<Vec<u8>> {
+    chunks(body, limit).map_ok(Vec::from).try_concat().await
+}

@@ -1,0 +1,52 @@
+//! The one place where errors become HTTP replies.
+
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use keyfold_api::{Code, Problem};
+use keyfold_store::Error as StoreError;
+
+pub type Result<T, E = Failure> = std::result::Result<T, E>;
+
+/// A problem on its way to the caller.
+#[derive(Debug)]
+pub struct Failure(pub Problem);
+
+impl Failure {
+    pub fn new(code: Code, detail: impl std::fmt::Display) -> Self {
+        Self(Problem::new(code, detail))
+    }
+}
+
+impl From<Problem> for Failure {
+    fn from(problem: Problem) -> Self {
+        Self(problem)
+    }
+}
+
+/// A store's own words are for the operator's log, and not for the caller.
+impl From<StoreError> for Failure {
+    fn from(error: StoreError) -> Self {
+        let code = match error {
+            StoreError::Refused(problem) => return Self(problem),
+            StoreError::Corrupt(_) | StoreError::MasterKey(_) => Code::Internal,
+            _ => Code::Unavailable,
+        };
+        tracing::error!(%error, "a request failed");
+        Self::new(code, "the service could not use one of its stores; its log has the cause")
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        let status =
+            StatusCode::from_u16(self.0.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let content_type = [(header::CONTENT_TYPE, "application/problem+json")];
+        let mut response = (status, content_type, axum::Json(self.0)).into_response();
+        if status == StatusCode::UNAUTHORIZED {
+            response
+                .headers_mut()
+                .insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        response
+    }
+}

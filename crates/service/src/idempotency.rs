@@ -1,0 +1,58 @@
+//! Requests that create something, and are safe to repeat.
+
+use axum::extract::FromRequestParts;
+use axum::http::request::Parts;
+use chrono::Utc;
+use keyfold_api::{IDEMPOTENCY_KEY, Problem, TenantId};
+use keyfold_protocol::Digest;
+use keyfold_store::catalog::Creation;
+use serde::Serialize;
+use utoipa::IntoParams;
+use uuid::Uuid;
+
+use crate::{Failure, Result};
+
+const MAX_KEY_BYTES: usize = 255;
+
+/// A request's idempotency key, from which the id of what it creates follows.
+#[derive(Debug, IntoParams, Serialize)]
+#[into_params(parameter_in = Header)]
+pub struct Idempotency {
+    /// Any random text. A repeat of the request with the same key creates nothing more, and gets the
+    /// same reply.
+    #[serde(rename = "Idempotency-Key")]
+    #[param(required = false, min_length = 1, max_length = 255)]
+    key: String,
+    #[serde(skip)]
+    path: String,
+}
+
+impl<S: Sync> FromRequestParts<S> for Idempotency {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self> {
+        let key = match parts.headers.get(IDEMPOTENCY_KEY).map(|key| key.to_str()) {
+            None => Uuid::new_v4().to_string(),
+            Some(Ok(key)) if (1..=MAX_KEY_BYTES).contains(&key.len()) => key.into(),
+            Some(_) => Err(Problem::invalid(
+                "Idempotency-Key",
+                format!("must be 1 to {MAX_KEY_BYTES} ASCII characters"),
+            ))?,
+        };
+        Ok(Self { key, path: parts.uri.path().into() })
+    }
+}
+
+impl Idempotency {
+    /// Text that is the same for each repeat, and differs between tenants and between routes.
+    pub fn scoped(&self, tenant: Option<TenantId>) -> String {
+        serde_json::json!([tenant, self.path, self.key]).to_string()
+    }
+
+    pub fn creation(&self, tenant: Option<TenantId>, request: &impl Serialize) -> Creation {
+        let hash = Digest::of(self.scoped(tenant).as_bytes());
+        let id = uuid::Builder::from_custom_bytes(std::array::from_fn(|i| hash.0[i])).into_uuid();
+        let fingerprint = Digest::of(serde_json::json!(request).to_string().as_bytes());
+        Creation { id, fingerprint, at: Utc::now() }
+    }
+}

@@ -1,0 +1,54 @@
+//! Reading on for a moment after a request has been refused.
+//!
+//! Closing a socket that has unread data resets the connection, and a caller in the middle of a
+//! large upload would then see a broken pipe instead of the reason.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use axum::body::{Body, Bytes};
+use axum::extract::Request;
+use futures_util::StreamExt;
+use http_body::{Body as _, Frame, SizeHint};
+
+const LINGER: Duration = Duration::from_secs(2);
+
+pub(crate) async fn linger(request: Request) -> Request {
+    request.map(|body| Body::new(Lingering(body)))
+}
+
+struct Lingering(Body);
+
+impl http_body::Body for Lingering {
+    type Data = Bytes;
+    type Error = axum::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, axum::Error>>> {
+        let frame = ready!(Pin::new(&mut self.0).poll_frame(context));
+        if !matches!(frame, Some(Ok(_))) {
+            self.0 = Body::empty();
+        }
+        Poll::Ready(frame)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.0.size_hint()
+    }
+}
+
+impl Drop for Lingering {
+    fn drop(&mut self) {
+        if let (false, Ok(runtime)) =
+            (self.0.is_end_stream(), tokio::runtime::Handle::try_current())
+        {
+            let rest = std::mem::take(&mut self.0).into_data_stream();
+            runtime.spawn(async {
+                tokio::time::timeout(LINGER, rest.all(async |chunk| chunk.is_ok())).await
+            });
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! The parts of the OpenAPI document that all routes share.
+
+use keyfold_api::Problem;
+use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityScheme};
+use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
+use utoipa::{OpenApi as _, ToSchema};
+
+/// A body of raw bytes.
+#[derive(Debug, ToSchema)]
+#[schema(value_type = String, format = Binary)]
+pub struct Binary(pub Vec<u8>);
+
+#[derive(utoipa::OpenApi)]
+#[openapi(
+    info(
+        title = "Keyfold",
+        version = "1",
+        description = "Secure aggregation for federated learning. The round coordinator serves \
+                       `/v1/campaigns`, and the key registry the rest of `/v1`.",
+    ),
+    components(schemas(Problem)),
+    security(("token" = [])),
+)]
+struct Base;
+
+/// Joins services' routes into one document, in which any operation may fail with a problem.
+pub fn document(services: impl IntoIterator<Item = OpenApi>) -> OpenApi {
+    let mut document = services.into_iter().fold(Base::openapi(), OpenApi::merge_from);
+    let bearer = HttpBuilder::new().scheme(HttpAuthScheme::Bearer).bearer_format("JWT").build();
+    document
+        .components
+        .get_or_insert_default()
+        .add_security_scheme("token", SecurityScheme::Http(bearer));
+
+    let problem = ResponseBuilder::new()
+        .description("A problem, whose `code` says what went wrong")
+        .content("application/problem+json", Content::new(Some(Ref::from_schema_name("Problem"))))
+        .build();
+    for path in document.paths.paths.values_mut() {
+        for operation in
+            [&mut path.get, &mut path.put, &mut path.post, &mut path.delete].into_iter().flatten()
+        {
+            operation.responses.responses.insert("default".into(), problem.clone().into());
+        }
+    }
+    document
+}

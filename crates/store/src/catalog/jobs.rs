@@ -1,0 +1,168 @@
+//! Sums that wait for an aggregator, and the leases under which they are opened.
+
+use std::collections::BTreeMap;
+
+use keyfold_api::{
+    Campaign, CampaignId, CampaignState, Opaque, Outcome, Participation, Time, Void,
+};
+use keyfold_protocol::Identity;
+use serde::{Deserialize, Serialize};
+use sqlx::{AnyConnection, AssertSqlSafe, query};
+use uuid::Uuid;
+
+use super::columns::{json, number};
+use super::rounds::on_round;
+use super::{Catalog, Columns, ModelFiles, campaigns, changes, models};
+use crate::Result;
+use crate::blobs::Blob;
+
+/// All that an aggregator needs of a round, so that losing the live state no longer matters.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Work {
+    pub descriptor: Opaque,
+    pub committee: Opaque,
+    pub cohort: Vec<Contribution>,
+    pub responses: BTreeMap<Identity, Opaque>,
+}
+
+/// What one member of the cohort sent.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Contribution {
+    pub weight: u32,
+    /// Its digest is the one that the upload ends with.
+    pub upload: Blob,
+    pub round_key: Opaque,
+    pub seal: Blob,
+}
+
+/// One aggregator's hold on a job. It counts until another takes the job over.
+#[derive(Clone, Copy, Debug)]
+pub struct Lease {
+    pub campaign: CampaignId,
+    pub round: u64,
+    token: Uuid,
+}
+
+#[derive(Debug)]
+pub struct Job {
+    pub lease: Lease,
+    /// How often the job has been leased, this time included.
+    pub attempts: u32,
+    work: String,
+}
+
+impl Job {
+    pub fn work(&self) -> Result<Work> {
+        Ok(serde_json::from_str(&self.work)?)
+    }
+}
+
+impl Catalog {
+    /// Hands an open round to the aggregators.
+    pub async fn add_job(
+        &self,
+        campaign: CampaignId,
+        round: u64,
+        participation: Participation,
+        work: &Work,
+        now: Time,
+    ) -> Result<()> {
+        let mut transaction = self.pool.begin().await?;
+        campaigns::lock(&mut transaction, campaign).await?;
+        let sql = "UPDATE rounds SET status = 'aggregating', participation = $3
+                   WHERE campaign = $1 AND number = $2 AND status = 'open'";
+        if changes(&mut *transaction, on_round(sql, campaign, round).bind(json(&participation)?))
+            .await?
+        {
+            let sql =
+                "INSERT INTO jobs (campaign, round, work, created_at) VALUES ($1, $2, $3, $4)";
+            let insert =
+                on_round(sql, campaign, round).bind(json(work)?).bind(now.timestamp_millis());
+            insert.execute(&mut *transaction).await?;
+        }
+        Ok(transaction.commit().await?)
+    }
+
+    /// Leases the oldest job that nobody holds.
+    pub async fn lease_job(&self, now: Time, until: Time) -> Result<Option<Job>> {
+        let token = Uuid::new_v4();
+        let sql = format!(
+            "UPDATE jobs SET lease = $1, leased_until = $3, attempts = attempts + 1
+             WHERE (campaign, round) = (
+                 SELECT campaign, round FROM jobs WHERE leased_until <= $2 ORDER BY created_at LIMIT 1 {}
+             ) RETURNING campaign, round, attempts, work",
+            self.skip_locked
+        );
+        let update = query(AssertSqlSafe(sql)).bind(token.to_string());
+        self.optional(update.bind(now.timestamp_millis()).bind(until.timestamp_millis()), |row| {
+            let lease =
+                Lease { campaign: row.parse("campaign")?, round: row.number("round")?, token };
+            Ok(Job { lease, attempts: row.number("attempts")?, work: row.text("work")? })
+        })
+        .await
+    }
+
+    /// Moves the end of a lease, either way. Returns false if it is lost.
+    pub async fn renew_lease(&self, lease: Lease, until: Time) -> Result<bool> {
+        let sql =
+            "UPDATE jobs SET leased_until = $4 WHERE campaign = $1 AND round = $2 AND lease = $3";
+        changes(&self.pool, lease.statement(sql).bind(until.timestamp_millis())).await
+    }
+
+    /// Publishes a model in the transaction that checks the lease. Returns false if that is lost.
+    pub async fn publish(
+        &self,
+        lease: Lease,
+        files: &ModelFiles,
+        outcome: &Outcome,
+        now: Time,
+    ) -> Result<bool> {
+        let mut transaction = self.pool.begin().await?;
+        let Some(campaign) = lease.finish(&mut transaction).await? else { return Ok(false) };
+
+        let version = outcome.model_version;
+        models::insert(&mut transaction, campaign.id, (version, Some(lease.round)), files, now)
+            .await?;
+        let sql = "UPDATE rounds SET status = 'published', outcome = $3, ended_at = $4 WHERE campaign = $1 AND number = $2";
+        let update = on_round(sql, campaign.id, lease.round)
+            .bind(json(outcome)?)
+            .bind(now.timestamp_millis());
+        update.execute(&mut *transaction).await?;
+
+        let complete = campaign.spec.rounds.is_some_and(|rounds| version >= rounds.into());
+        let state = if complete { CampaignState::Completed } else { campaign.state };
+        let update = query("UPDATE campaigns SET model_version = $2, state = $3 WHERE id = $1");
+        let update =
+            update.bind(campaign.id.to_string()).bind(number(version)).bind(state.to_string());
+        update.execute(&mut *transaction).await?;
+        transaction.commit().await?;
+        Ok(true)
+    }
+
+    /// Voids the job's round, unless the lease is lost.
+    pub async fn void_job(&self, lease: Lease, void: &Void, now: Time) -> Result<()> {
+        let mut transaction = self.pool.begin().await?;
+        if lease.finish(&mut transaction).await?.is_some() {
+            let sql = "UPDATE rounds SET status = 'void', void = $3, ended_at = $4 WHERE campaign = $1 AND number = $2";
+            let update = on_round(sql, lease.campaign, lease.round)
+                .bind(json(void)?)
+                .bind(now.timestamp_millis());
+            update.execute(&mut *transaction).await?;
+        }
+        Ok(transaction.commit().await?)
+    }
+}
+
+impl Lease {
+    fn statement(self, sql: &'static str) -> super::Query<'static> {
+        on_round(sql, self.campaign, self.round).bind(self.token.to_string())
+    }
+
+    /// Removes the job if this lease still holds it, and returns its campaign, locked.
+    async fn finish(self, transaction: &mut AnyConnection) -> Result<Option<Campaign>> {
+        let campaign = campaigns::lock(transaction, self.campaign).await?;
+        let delete =
+            self.statement("DELETE FROM jobs WHERE campaign = $1 AND round = $2 AND lease = $3");
+        Ok(changes(transaction, delete).await?.then_some(campaign))
+    }
+}

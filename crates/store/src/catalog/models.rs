@@ -1,0 +1,110 @@
+//! The versions of each campaign's model.
+
+use keyfold_api::{CampaignId, ModelVersion, Page, Paging, Time};
+use keyfold_model::Schema;
+use keyfold_model::encoding::RangeHistory;
+use sqlx::any::AnyRow;
+use sqlx::{AnyConnection, query};
+
+use super::columns::{json, number};
+use super::{Catalog, Columns, changes};
+use crate::Result;
+use crate::blobs::{Blob, Path};
+
+/// All that the next round needs of one version.
+#[derive(Clone, Debug)]
+pub struct ModelFiles {
+    pub model: Blob,
+    /// The half-precision tensors in f32, if a round has changed any.
+    pub wide: Option<Blob>,
+    pub range_history: RangeHistory,
+}
+
+#[derive(Clone, Debug)]
+pub struct StoredModel {
+    pub version: ModelVersion,
+    pub files: ModelFiles,
+}
+
+impl Catalog {
+    /// Makes `model` version 0, and returns false if there already is one.
+    pub async fn set_initial_model(
+        &self,
+        campaign: CampaignId,
+        schema: &Schema,
+        model: Blob,
+        now: Time,
+    ) -> Result<bool> {
+        let mut transaction = self.pool.begin().await?;
+        let claim = query(
+            "UPDATE campaigns SET model_version = 0, tensors = $2 WHERE id = $1 AND model_version IS NULL",
+        );
+        if !changes(&mut *transaction, claim.bind(campaign.to_string()).bind(json(schema)?)).await?
+        {
+            return Ok(false);
+        }
+        let files = ModelFiles { model, wide: None, range_history: RangeHistory::default() };
+        insert(&mut transaction, campaign, (0, None), &files, now).await?;
+        transaction.commit().await?;
+        Ok(true)
+    }
+
+    pub async fn model(&self, campaign: CampaignId, version: u64) -> Result<Option<StoredModel>> {
+        let select = query("SELECT * FROM models WHERE campaign = $1 AND version = $2");
+        self.optional(select.bind(campaign.to_string()).bind(number(version)), stored_model).await
+    }
+
+    pub async fn models(
+        &self,
+        campaign: CampaignId,
+        paging: &Paging,
+    ) -> Result<Page<ModelVersion>> {
+        let select = "SELECT version, round, bytes, digest, created_at FROM models";
+        self.page_by_number((select, "version"), campaign, paging, model_version).await
+    }
+}
+
+pub(super) async fn insert(
+    transaction: &mut AnyConnection,
+    campaign: CampaignId,
+    (version, round): (u64, Option<u64>),
+    files: &ModelFiles,
+    now: Time,
+) -> Result<()> {
+    query(
+        "INSERT INTO models (campaign, version, round, blob, bytes, digest, wide, range_history, created_at)
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
+    )
+    .bind(campaign.to_string())
+    .bind(number(version))
+    .bind(round.map(number))
+    .bind(&files.model.path.0)
+    .bind(number(files.model.bytes))
+    .bind(files.model.digest.to_string())
+    .bind(files.wide.as_ref().map(json).transpose()?)
+    .bind(json(&files.range_history)?)
+    .bind(now.timestamp_millis())
+    .execute(transaction)
+    .await?;
+    Ok(())
+}
+
+fn model_version(row: &AnyRow) -> Result<ModelVersion> {
+    Ok(ModelVersion {
+        version: row.number("version")?,
+        round: row.nullable("round", Columns::number)?,
+        bytes: row.number("bytes")?,
+        digest: row.parse("digest")?,
+        created_at: row.time("created_at")?,
+    })
+}
+
+fn stored_model(row: &AnyRow) -> Result<StoredModel> {
+    let version = model_version(row)?;
+    let files = ModelFiles {
+        model: Blob { path: Path(row.text("blob")?), bytes: version.bytes, digest: version.digest },
+        wide: row.nullable("wide", Columns::json)?,
+        range_history: row.json("range_history")?,
+    };
+    Ok(StoredModel { version, files })
+}

@@ -1,0 +1,77 @@
+//! Pages that start after a key, so that rows added meanwhile shift nothing.
+
+use keyfold_api::{CampaignId, Page, Paging, Problem, TenantId};
+use sqlx::AssertSqlSafe;
+use sqlx::any::AnyRow;
+use uuid::Uuid;
+
+use super::{Catalog, Columns, Query};
+use crate::Result;
+
+impl Catalog {
+    /// A page of `table` in order of creation, within `tenant` if one is given.
+    pub(super) async fn page_by_age<T>(
+        &self,
+        table: &'static str,
+        tenant: Option<TenantId>,
+        paging: &Paging,
+        read: fn(&AnyRow) -> Result<T>,
+    ) -> Result<Page<T>> {
+        let parse = |cursor: &str| {
+            let (time, id) = cursor.split_once('_')?;
+            Some((time.parse::<i64>().ok()?, id.parse::<Uuid>().ok()?.to_string()))
+        };
+        let (time, id) = start(paging, parse)?.unwrap_or((i64::MIN, String::new()));
+        let limit = paging.checked_limit()?;
+        let scope = if tenant.is_some() { "tenant = $4 AND" } else { "" };
+        let sql = format!(
+            "SELECT * FROM {table} WHERE {scope} (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $3"
+        );
+        let mut query =
+            sqlx::query(AssertSqlSafe(sql)).bind(time).bind(id).bind(i64::from(limit) + 1);
+        if let Some(tenant) = tenant {
+            query = query.bind(tenant.to_string());
+        }
+        let cursor =
+            |row: &AnyRow| Ok(format!("{}_{}", row.number::<i64>("created_at")?, row.text("id")?));
+        self.page(query, limit, read, cursor).await
+    }
+
+    /// A page of what `select` finds for a campaign, in order of the integer column `key`.
+    pub(super) async fn page_by_number<T>(
+        &self,
+        (select, key): (&'static str, &'static str),
+        campaign: CampaignId,
+        paging: &Paging,
+        read: fn(&AnyRow) -> Result<T>,
+    ) -> Result<Page<T>> {
+        let after = start(paging, |cursor| cursor.parse::<i64>().ok())?.unwrap_or(-1);
+        let limit = paging.checked_limit()?;
+        let sql = format!("{select} WHERE campaign = $1 AND {key} > $2 ORDER BY {key} LIMIT $3");
+        let query = sqlx::query(AssertSqlSafe(sql))
+            .bind(campaign.to_string())
+            .bind(after)
+            .bind(i64::from(limit) + 1);
+        self.page(query, limit, read, |row| Ok(row.number::<i64>(key)?.to_string())).await
+    }
+
+    /// `query` asks for one row more than `limit`, which tells whether there is another page.
+    async fn page<T>(
+        &self,
+        query: Query<'_>,
+        limit: u32,
+        read: fn(&AnyRow) -> Result<T>,
+        cursor: impl Fn(&AnyRow) -> Result<String>,
+    ) -> Result<Page<T>> {
+        let mut rows = query.fetch_all(&self.pool).await?;
+        let more = rows.len() > limit as usize;
+        rows.truncate(limit as usize);
+        let next = rows.last().filter(|_| more).map(cursor).transpose()?;
+        Ok(Page { items: rows.iter().map(read).collect::<Result<_>>()?, next })
+    }
+}
+
+fn start<T>(paging: &Paging, parse: impl Fn(&str) -> Option<T>) -> Result<Option<T>, Problem> {
+    let invalid = || Problem::invalid("after", "must be the `next` of an earlier page");
+    paging.after.as_deref().map(|cursor| parse(cursor).ok_or_else(invalid)).transpose()
+}

@@ -1,0 +1,45 @@
+//! Tables in this process's memory.
+
+use std::collections::HashMap;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use super::{Change, Value};
+
+type Table = HashMap<String, Vec<u8>>;
+
+#[derive(Default)]
+pub(super) struct Memory(Mutex<HashMap<String, Table>>);
+
+impl Memory {
+    pub(super) fn get(&self, table: &str, fields: &[String]) -> Vec<Value> {
+        let tables = self.lock();
+        fields.iter().map(|field| tables.get(table)?.get(field).cloned()).collect()
+    }
+
+    pub(super) fn get_all(&self, table: &str) -> Table {
+        self.lock().get(table).cloned().unwrap_or_default()
+    }
+
+    pub(super) fn apply(&self, name: &str, change: Change) -> bool {
+        let mut tables = self.lock();
+        let current = |field| tables.get(name).and_then(|table| table.get(field));
+        if change.guards.iter().any(|(field, value)| current(field) != value.as_ref()) {
+            return false;
+        }
+        let mut table = tables.remove(name).filter(|_| !change.clear).unwrap_or_default();
+        for (field, value) in change.writes {
+            match value {
+                Some(value) => table.insert(field, value),
+                None => table.remove(&field),
+            };
+        }
+        if !table.is_empty() {
+            tables.insert(name.into(), table);
+        }
+        true
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, Table>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

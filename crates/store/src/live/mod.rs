@@ -1,0 +1,144 @@
+//! State that may be lost: tables of fields that change by compare-and-set, and wake-up signals.
+//!
+//! The backends know nothing of rounds, so all round logic exists once.
+
+mod memory;
+mod redis;
+mod signals;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+pub use signals::{Listener, Topic};
+
+use self::memory::Memory;
+use self::redis::Redis;
+use self::signals::Signals;
+use crate::Result;
+
+/// A field's value, or `None` where it has none.
+pub type Value = Option<Vec<u8>>;
+
+/// A change to one table, made whole or not at all.
+#[derive(Debug, Default)]
+pub struct Change {
+    guards: Vec<(String, Value)>,
+    clear: bool,
+    writes: Vec<(String, Value)>,
+}
+
+impl Change {
+    /// Makes the change depend on `field` having this value.
+    #[must_use]
+    pub fn only_if(mut self, field: impl Into<String>, value: Value) -> Self {
+        self.guards.push((field.into(), value));
+        self
+    }
+
+    /// Empties the table before any field is set.
+    #[must_use]
+    pub fn clear(self) -> Self {
+        Self { clear: true, ..self }
+    }
+
+    #[must_use]
+    pub fn set(mut self, field: impl Into<String>, value: Vec<u8>) -> Self {
+        self.writes.push((field.into(), Some(value)));
+        self
+    }
+
+    #[must_use]
+    pub fn remove(mut self, field: impl Into<String>) -> Self {
+        self.writes.push((field.into(), None));
+        self
+    }
+}
+
+#[derive(Clone)]
+pub struct Live {
+    backend: Arc<Backend>,
+    signals: Signals,
+}
+
+enum Backend {
+    Memory(Memory),
+    Redis(Redis),
+}
+
+impl Live {
+    pub fn in_memory() -> Self {
+        Self { backend: Arc::new(Backend::Memory(Memory::default())), signals: Signals::default() }
+    }
+
+    pub async fn connect(redis_url: &str) -> Result<Self> {
+        let signals = Signals::default();
+        let redis = Redis::connect(redis_url, signals.clone()).await?;
+        Ok(Self { backend: Arc::new(Backend::Redis(redis)), signals })
+    }
+
+    /// Reads fields as they were at one moment.
+    pub async fn get(&self, table: &str, fields: &[String]) -> Result<Vec<Value>> {
+        match &*self.backend {
+            _ if fields.is_empty() => Ok(Vec::new()),
+            Backend::Memory(memory) => Ok(memory.get(table, fields)),
+            Backend::Redis(redis) => redis.get(table, fields).await,
+        }
+    }
+
+    /// As [`Self::get`], for a fixed number of fields.
+    pub async fn get_array<const N: usize>(
+        &self,
+        table: &str,
+        fields: [String; N],
+    ) -> Result<[Value; N]> {
+        let mut values = self.get(table, &fields).await?.into_iter();
+        Ok(std::array::from_fn(|_| values.next().flatten()))
+    }
+
+    pub async fn get_all(&self, table: &str) -> Result<HashMap<String, Vec<u8>>> {
+        match &*self.backend {
+            Backend::Memory(memory) => Ok(memory.get_all(table)),
+            Backend::Redis(redis) => redis.get_all(table).await,
+        }
+    }
+
+    /// Makes the change, and returns false if a guard stopped it.
+    pub async fn apply(&self, table: &str, change: Change) -> Result<bool> {
+        match &*self.backend {
+            Backend::Memory(memory) => Ok(memory.apply(table, change)),
+            Backend::Redis(redis) => redis.apply(table, change).await,
+        }
+    }
+
+    /// Hears of any of `topics` from now on. Listen first and look second, and nothing is missed.
+    pub fn listen(&self, topics: &[Topic]) -> Listener {
+        self.signals.listen(topics)
+    }
+
+    /// Wakes listeners in every process. A signal can be lost, so they also look on a timer.
+    pub async fn notify(&self, topics: impl IntoIterator<Item = Topic>) {
+        let names: Vec<_> = topics.into_iter().map(|topic| topic.to_string()).collect();
+        names.iter().for_each(|name| self.signals.wake(name));
+        if let Backend::Redis(redis) = &*self.backend
+            && let Err(error) = redis.publish(&names).await
+        {
+            tracing::warn!(%error, "could not signal other processes");
+        }
+    }
+
+    /// Wakes listeners in this process.
+    pub fn notify_here(&self, topic: Topic) {
+        self.signals.wake(&topic.to_string());
+    }
+
+    pub async fn ping(&self) -> Result<()> {
+        self.get_all("ping").await.map(drop)
+    }
+}
+
+/// The connection's own form may hold a password.
+impl std::fmt::Debug for Live {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Live")
+    }
+}

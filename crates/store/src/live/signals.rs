@@ -1,0 +1,116 @@
+//! Wake-up signals within one process.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use futures_util::future::select_all;
+use keyfold_api::{CampaignId, ClientId};
+use tokio::sync::watch;
+
+/// Who should take another look.
+#[derive(Clone, Copy, Debug)]
+pub enum Topic {
+    /// One waiting client.
+    Client(CampaignId, ClientId),
+    /// All of a campaign's waiting clients.
+    Clients(CampaignId),
+    /// Whatever moves a campaign's rounds along.
+    Driver(CampaignId),
+    /// Whatever keeps track of which campaigns are running.
+    Campaigns,
+    /// The aggregators, for a sum to open.
+    Jobs,
+}
+
+impl fmt::Display for Topic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Client(campaign, client) => write!(f, "client:{campaign}:{client}"),
+            Self::Clients(campaign) => write!(f, "clients:{campaign}"),
+            Self::Driver(campaign) => write!(f, "driver:{campaign}"),
+            Self::Campaigns => f.write_str("campaigns"),
+            Self::Jobs => f.write_str("jobs"),
+        }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(super) struct Signals(Arc<Mutex<HashMap<String, watch::Sender<()>>>>);
+
+impl Signals {
+    pub(super) fn listen(&self, topics: &[Topic]) -> Listener {
+        let mut senders = self.lock();
+        let subscribe = |topic: &Topic| {
+            let name = topic.to_string();
+            let receiver = senders.entry(name.clone()).or_default().subscribe();
+            (name, receiver)
+        };
+        Listener { signals: self.clone(), topics: topics.iter().map(subscribe).collect() }
+    }
+
+    pub(super) fn wake(&self, topic: &str) {
+        if let Some(sender) = self.lock().get(topic) {
+            sender.send_replace(());
+        }
+    }
+
+    pub(super) fn wake_all(&self) {
+        self.lock().values().for_each(|sender| sender.send_replace(()));
+    }
+
+    fn lock(&self) -> MutexGuard<'_, HashMap<String, watch::Sender<()>>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Remembers whether one of its topics has been signalled since it last waited.
+#[derive(Debug)]
+pub struct Listener {
+    signals: Signals,
+    topics: Vec<(String, watch::Receiver<()>)>,
+}
+
+impl Listener {
+    /// Waits for a signal, but no longer than `patience`.
+    pub async fn wait(&mut self, patience: Duration) {
+        let signals = self.topics.iter_mut().map(|(_, receiver)| Box::pin(receiver.changed()));
+        drop(tokio::time::timeout(patience, select_all(signals)).await);
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        let mut senders = self.signals.lock();
+        for (topic, receiver) in self.topics.drain(..) {
+            drop(receiver);
+            if senders.get(&topic).is_some_and(watch::Sender::is_closed) {
+                senders.remove(&topic);
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_signal_is_kept_until_it_is_awaited_and_a_topic_goes_with_its_last_listener() {
+        let signals = Signals::default();
+        let (mut first, mut second) =
+            (signals.listen(&[Topic::Jobs]), signals.listen(&[Topic::Campaigns]));
+        let is_woken =
+            |listener: &mut Listener| listener.wait(Duration::MAX).now_or_never().is_some();
+        signals.wake("jobs");
+        assert!(is_woken(&mut first));
+        assert!(!is_woken(&mut first));
+        assert!(!is_woken(&mut second));
+
+        drop((first, second));
+        assert!(signals.lock().is_empty());
+    }
+}

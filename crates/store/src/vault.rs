@@ -1,0 +1,140 @@
+//! The server's secret keys, encrypted at rest.
+//!
+//! Each service has a master key of its own, so all can share a database and still only the
+//! aggregator can read an opening key.
+
+use std::fmt;
+use std::str::FromStr;
+
+use aes_gcm::Aes256Gcm;
+use aes_gcm::aead::{Aead, KeyInit, Payload};
+use zeroize::{ZeroizeOnDrop, Zeroizing};
+
+use crate::{Catalog, Error, Result};
+
+const VERSION: u8 = 1;
+const NONCE_BYTES: usize = 12;
+
+/// What a server key is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// The key registry signs tokens with it.
+    Token,
+    /// The coordinator sends a campaign's model under it: the paper's α_0.
+    Model,
+    /// The aggregator opens a campaign's sums with it: the paper's α.
+    Opening,
+}
+
+impl fmt::Display for Purpose {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Token => "token",
+            Self::Model => "model",
+            Self::Opening => "opening",
+        })
+    }
+}
+
+/// The 256-bit secret from which one service derives its keys.
+#[derive(Clone, ZeroizeOnDrop)]
+pub struct MasterKey([u8; 32]);
+
+impl MasterKey {
+    /// A key for one use, which `context` names.
+    pub fn derive(&self, context: &str) -> Zeroizing<[u8; 32]> {
+        Zeroizing::new(blake3::derive_key(context, &self.0))
+    }
+
+    /// The start of all that this key encrypts: the format's version, and which key it was.
+    fn prefix(&self) -> Vec<u8> {
+        [&[VERSION], &self.derive("keyfold 1 master key id")[..8]].concat()
+    }
+
+    fn cipher(&self) -> Aes256Gcm {
+        Aes256Gcm::new((&*self.derive("keyfold 1 vault")).into())
+    }
+
+    fn encrypt(&self, row: &str, secret: &[u8; 32]) -> Vec<u8> {
+        let nonce: [u8; NONCE_BYTES] = rand::random();
+        let payload = Payload { msg: secret, aad: row.as_bytes() };
+        let encrypted =
+            self.cipher().encrypt(&nonce.into(), payload).expect("32 bytes are within GCM's limit");
+        [self.prefix(), nonce.into(), encrypted].concat()
+    }
+
+    fn decrypt(&self, row: &str, stored: &[u8]) -> Option<Zeroizing<[u8; 32]>> {
+        let (nonce, msg) =
+            stored.strip_prefix(&self.prefix()[..])?.split_first_chunk::<NONCE_BYTES>()?;
+        let secret = Zeroizing::new(
+            self.cipher().decrypt(nonce.into(), Payload { msg, aad: row.as_bytes() }).ok()?,
+        );
+        secret[..].try_into().ok().map(Zeroizing::new)
+    }
+}
+
+impl FromStr for MasterKey {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let bytes = hex::FromHex::from_hex(text.trim());
+        bytes
+            .map(Self)
+            .map_err(|_| "a master key is 64 hexadecimal digits, as from `openssl rand -hex 32`")
+    }
+}
+
+impl fmt::Debug for MasterKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("MasterKey(..)")
+    }
+}
+
+/// One service's keys for one purpose.
+#[derive(Clone, Debug)]
+pub struct Vault {
+    catalog: Catalog,
+    master: MasterKey,
+    purpose: Purpose,
+}
+
+impl Vault {
+    /// Fails if this purpose has had another master key, or this master key another purpose.
+    pub async fn open(catalog: Catalog, master: MasterKey, purpose: Purpose) -> Result<Self> {
+        catalog.claim_master_key(purpose, &hex::encode(master.prefix())).await?;
+        Ok(Self { catalog, master, purpose })
+    }
+
+    /// The secret of `owner`, made now if it has none. `public` computes the public half.
+    pub async fn key(
+        &self,
+        owner: &str,
+        public: fn(&[u8; 32]) -> [u8; 32],
+    ) -> Result<Zeroizing<[u8; 32]>> {
+        let row = format!("{}/{owner}", self.purpose);
+        loop {
+            if let Some(stored) = self.catalog.encrypted_key(self.purpose, owner).await? {
+                return self.master.decrypt(&row, &stored).ok_or(Error::MasterKey(self.purpose));
+            }
+            // Another replica may get there first, so the stored key is the one that counts.
+            let secret = Zeroizing::new(rand::random());
+            let encrypted = self.master.encrypt(&row, &secret);
+            self.catalog.add_key(self.purpose, owner, public(&secret), encrypted).await?;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_secret_opens_only_under_its_master_key_and_in_its_row() {
+        let (master, other) = (MasterKey([1; 32]), MasterKey([2; 32]));
+        let stored = master.encrypt("opening/a", &[7; 32]);
+        assert_eq!(*master.decrypt("opening/a", &stored).unwrap(), [7; 32]);
+        assert!(master.decrypt("opening/b", &stored).is_none());
+        assert!(other.decrypt("opening/a", &stored).is_none());
+        assert!((0..stored.len()).all(|len| master.decrypt("opening/a", &stored[..len]).is_none()));
+    }
+}

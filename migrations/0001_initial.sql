@@ -1,0 +1,121 @@
+-- Postgres and SQLite both run this file. Ids are UUIDs, times are milliseconds since 1970, and
+-- a fingerprint is the hash of the request that made the row, against which a retry is compared.
+
+CREATE TABLE tenants (
+    id          TEXT PRIMARY KEY,
+    name        TEXT NOT NULL UNIQUE,
+    fingerprint TEXT NOT NULL,
+    created_at  BIGINT NOT NULL
+);
+CREATE INDEX tenants_in_order ON tenants (created_at, id);
+
+CREATE TABLE credentials (
+    id          TEXT PRIMARY KEY,
+    tenant      TEXT NOT NULL REFERENCES tenants ON DELETE CASCADE,
+    name        TEXT NOT NULL,
+    secret_hash TEXT NOT NULL UNIQUE,
+    fingerprint TEXT NOT NULL,
+    created_at  BIGINT NOT NULL,
+    revoked_at  BIGINT
+);
+CREATE INDEX credentials_in_order ON credentials (tenant, created_at, id);
+
+CREATE TABLE invitations (
+    id          TEXT PRIMARY KEY,
+    tenant      TEXT NOT NULL REFERENCES tenants ON DELETE CASCADE,
+    secret_hash TEXT NOT NULL UNIQUE,
+    uses        BIGINT NOT NULL,
+    used        BIGINT NOT NULL DEFAULT 0 CHECK (used <= uses),
+    fingerprint TEXT NOT NULL,
+    created_at  BIGINT NOT NULL,
+    expires_at  BIGINT NOT NULL,
+    revoked_at  BIGINT
+);
+CREATE INDEX invitations_in_order ON invitations (tenant, created_at, id);
+
+CREATE TABLE clients (
+    id           TEXT PRIMARY KEY,
+    tenant       TEXT NOT NULL REFERENCES tenants ON DELETE CASCADE,
+    invitation   TEXT NOT NULL,
+    name         TEXT,
+    identity     TEXT NOT NULL UNIQUE,
+    exchange_key TEXT NOT NULL,
+    created_at   BIGINT NOT NULL
+);
+CREATE INDEX clients_in_order ON clients (tenant, created_at, id);
+
+-- Which master key guards each kind of server key. No two kinds may share one.
+CREATE TABLE master_keys (
+    id      TEXT PRIMARY KEY,
+    purpose TEXT NOT NULL UNIQUE
+);
+
+-- Each secret is encrypted under the master key of the one service that uses it.
+CREATE TABLE server_keys (
+    purpose    TEXT NOT NULL,
+    owner      TEXT NOT NULL, -- a campaign's id, or a token key's
+    public_key TEXT NOT NULL,
+    secret     BYTEA NOT NULL,
+    created_at BIGINT NOT NULL,
+    PRIMARY KEY (purpose, owner)
+);
+
+CREATE TABLE campaigns (
+    id            TEXT PRIMARY KEY,
+    tenant        TEXT NOT NULL REFERENCES tenants ON DELETE CASCADE,
+    name          TEXT NOT NULL,
+    spec          TEXT NOT NULL, -- JSON
+    state         TEXT NOT NULL,
+    tensors       TEXT,          -- JSON: the model's schema
+    model_version BIGINT,
+    fingerprint   TEXT NOT NULL,
+    created_at    BIGINT NOT NULL,
+    UNIQUE (tenant, name)
+);
+CREATE INDEX campaigns_in_order ON campaigns (tenant, created_at, id);
+CREATE INDEX campaigns_running ON campaigns (id) WHERE state = 'running';
+
+CREATE TABLE models (
+    campaign      TEXT NOT NULL REFERENCES campaigns ON DELETE CASCADE,
+    version       BIGINT NOT NULL,
+    round         BIGINT,
+    blob          TEXT NOT NULL,
+    bytes         BIGINT NOT NULL,
+    digest        TEXT NOT NULL,
+    wide          TEXT,          -- JSON: the blob of half-precision tensors in f32
+    range_history TEXT NOT NULL, -- JSON
+    created_at    BIGINT NOT NULL,
+    PRIMARY KEY (campaign, version),
+    UNIQUE (campaign, round)
+);
+
+CREATE TABLE rounds (
+    campaign       TEXT NOT NULL REFERENCES campaigns ON DELETE CASCADE,
+    number         BIGINT NOT NULL,
+    status         TEXT NOT NULL,
+    base_version   BIGINT NOT NULL,
+    precision_bits BIGINT NOT NULL,
+    upload_bytes   BIGINT NOT NULL,
+    participation  TEXT NOT NULL, -- JSON
+    cohort         TEXT,          -- JSON; set once, before the challenge goes out
+    outcome        TEXT,          -- JSON
+    void           TEXT,          -- JSON
+    left_out       TEXT,          -- JSON: clients that the next roster leaves out
+    opened_at      BIGINT NOT NULL,
+    ended_at       BIGINT,
+    swept_at       BIGINT,        -- when its blobs and live state were removed
+    PRIMARY KEY (campaign, number)
+);
+CREATE UNIQUE INDEX one_round_at_a_time ON rounds (campaign) WHERE swept_at IS NULL;
+
+CREATE TABLE jobs (
+    campaign     TEXT NOT NULL,
+    round        BIGINT NOT NULL,
+    work         TEXT NOT NULL, -- JSON
+    lease        TEXT,
+    leased_until BIGINT NOT NULL DEFAULT 0,
+    attempts     BIGINT NOT NULL DEFAULT 0,
+    created_at   BIGINT NOT NULL,
+    PRIMARY KEY (campaign, round),
+    FOREIGN KEY (campaign, round) REFERENCES rounds ON DELETE CASCADE
+);

@@ -1,0 +1,127 @@
+//! One job, from its lease to its publication.
+
+use std::io::Write;
+use std::sync::Arc;
+use std::time::Duration;
+
+use chrono::Utc;
+use keyfold_api::{Campaign, Outcome, Void, VoidReason};
+use keyfold_model::encoding::Average;
+use keyfold_model::{Master, Model, Statistics};
+use keyfold_protocol::Round;
+use keyfold_store::blobs::{Blob, Path};
+use keyfold_store::catalog::{Job, Lease, ModelFiles};
+use keyfold_store::live::Topic;
+use keyfold_store::{Error, Result};
+use tracing::Instrument;
+
+use crate::Aggregator;
+use crate::sum::{Failure, Sum};
+
+/// How long a dead aggregator holds up its round.
+const LEASE: Duration = Duration::from_secs(15);
+const RETRY_DELAY: Duration = Duration::from_secs(2);
+/// A job that fails or kills its aggregator this often is given up, so the campaign goes on.
+const MAX_ATTEMPTS: u32 = 5;
+
+impl Aggregator {
+    /// Does one job, and returns false if there was none.
+    pub(crate) async fn take_job(&self) -> Result<bool> {
+        let now = Utc::now();
+        let Some(job) = self.stores.catalog.lease_job(now, now + LEASE).await? else {
+            return Ok(false);
+        };
+        let Lease { campaign, round, .. } = job.lease;
+        self.finish(job).instrument(tracing::info_span!("round", %campaign, round)).await?;
+        self.stores.live.notify([Topic::Driver(campaign)]).await;
+        Ok(true)
+    }
+
+    async fn finish(&self, job: Job) -> Result<()> {
+        let catalog = &self.stores.catalog;
+        let void = if job.attempts > MAX_ATTEMPTS {
+            Void::new(
+                VoidReason::Interrupted,
+                format!("the aggregator failed {MAX_ATTEMPTS} times; its log has the cause"),
+            )
+        } else {
+            let renewal = tokio_util::task::AbortOnDropHandle::new(tokio::spawn(
+                self.clone().keep(job.lease),
+            ));
+            let result = self.publish(&job).await;
+            drop(renewal);
+            match result {
+                Ok(()) => return Ok(()),
+                Err(Failure::Invalid(error)) => Void::new(VoidReason::InvalidSum, error),
+                Err(Failure::Store(error)) => {
+                    catalog.renew_lease(job.lease, Utc::now() + RETRY_DELAY * job.attempts).await?;
+                    return Err(error);
+                }
+            }
+        };
+        tracing::warn!(cause = %void, "the round is void");
+        catalog.void_job(job.lease, &void, Utc::now()).await
+    }
+
+    /// Renews a lease until it is lost.
+    async fn keep(self, lease: Lease) {
+        loop {
+            tokio::time::sleep(LEASE / 3).await;
+            match self.stores.catalog.renew_lease(lease, Utc::now() + LEASE).await {
+                Ok(true) => {}
+                Ok(false) => return,
+                Err(error) => tracing::warn!(%error, "could not renew a lease"),
+            }
+        }
+    }
+
+    async fn publish(&self, job: &Job) -> Result<(), Failure> {
+        let (catalog, blobs) = (&self.stores.catalog, &self.stores.blobs);
+        let work = job.work()?;
+        let round = Round::parse(&work.descriptor.0).map_err(Error::corrupt)?;
+        let base = round.descriptor().model.version;
+        let missing = || Error::corrupt("the round's campaign or model is not on record");
+        let campaign = catalog.any_campaign(job.lease.campaign).await?.ok_or_else(missing)?;
+        let files = catalog.model(campaign.id, base).await?.ok_or_else(missing)?.files;
+
+        let mut range_history = files.range_history.clone();
+        let opening_key = self.opening_key(campaign.id).await?;
+        let statistics = Statistics(campaign.spec.statistics.clone());
+        let sum = Sum { blobs: blobs.clone(), round, work, files, opening_key, statistics };
+        let Average { master, bounds, clipped, metrics } = sum.open().await?;
+        range_history.record(bounds);
+
+        let (version, master) = (base + 1, Arc::new(master));
+        let model = self.store(&campaign, version, &master, |master| Some(master.model())).await?;
+        let wide = match master.wide() {
+            Some(_) => Some(self.store(&campaign, version, &master, Master::wide).await?),
+            None => None,
+        };
+        let files = ModelFiles { model, wide, range_history };
+        let outcome = Outcome { model_version: version, clipped, metrics };
+        // After an error the transaction may yet have committed, so only a refusal discards.
+        if catalog.publish(job.lease, &files, &outcome, Utc::now()).await? {
+            tracing::info!(version, "published a model");
+        } else {
+            tracing::warn!("the lease was lost, so the model is not published");
+            for blob in [&files.model].into_iter().chain(&files.wide) {
+                blobs.discard(&blob.path).await;
+            }
+        }
+        Ok(())
+    }
+
+    async fn store(
+        &self,
+        campaign: &Campaign,
+        version: u64,
+        master: &Arc<Master>,
+        part: fn(&Master) -> Option<&Model>,
+    ) -> Result<Blob> {
+        let master = master.clone();
+        let write = move |output: &mut dyn Write| {
+            part(&master).map_or(Ok(()), |model| model.write(output)).map_err(Error::from)
+        };
+        Ok(self.stores.blobs.write(Path::models(campaign).unique(version), write).await?.0)
+    }
+}

@@ -1,0 +1,263 @@
+//! The open round in the live store: its state, and what each client has sent.
+//!
+//! A message is recorded only while the round is where its sender saw it, and the round moves only
+//! if no message has come in since it was read. So a message that is accepted is always counted.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+
+use keyfold_api::{CampaignId, ClientId, Opaque, Phase};
+use keyfold_protocol::Digest;
+use keyfold_store::blobs::Blob;
+use keyfold_store::live::{Change, Topic, Value};
+use keyfold_store::{Error, Live, Result};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::round::{Clients, Round, Seat};
+use crate::scheme::Terms;
+
+const HEAD: &str = "head";
+const ROUND: &str = "round";
+const DESCRIPTOR: &str = "descriptor";
+const NOTICE: &str = "notice";
+/// The field of the latest message.
+const LATEST: &str = "latest";
+
+/// The little that a request needs of the round, however large its roster.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Head {
+    pub number: u64,
+    pub phase: Option<Phase>,
+    pub terms: Terms,
+    /// Counts the round's stages, so that no two have the same head.
+    step: u32,
+}
+
+/// The whole round, as the driver reads it.
+pub(crate) struct Snapshot {
+    pub head: Head,
+    pub round: Round,
+    guard: Change,
+}
+
+/// The round as it concerns one client.
+pub(crate) struct View {
+    pub head: Head,
+    pub place: Option<Place>,
+    /// The phase whose message the client owes.
+    pub owes: Option<Phase>,
+    stored_head: Value,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Place {
+    pub seat: Seat,
+    pub wrapped_key: Opaque,
+}
+
+/// A client's message, or where it is.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Message {
+    Inline(Opaque),
+    Stored(Blob),
+}
+
+impl Message {
+    pub(crate) fn digest(&self) -> Digest {
+        match self {
+            Self::Inline(bytes) => Digest::of(&bytes.0),
+            Self::Stored(blob) => blob.digest,
+        }
+    }
+}
+
+pub(crate) struct Board<'a> {
+    live: &'a Live,
+    campaign: CampaignId,
+    table: String,
+}
+
+/// The driver's side.
+impl<'a> Board<'a> {
+    pub(crate) fn of(live: &'a Live, campaign: CampaignId) -> Self {
+        Self { live, campaign, table: format!("{campaign}:round") }
+    }
+
+    /// Replaces whatever was there. `wrapped_keys` follow the order of the roster.
+    pub(crate) async fn open(
+        &self,
+        round: &Round,
+        terms: Terms,
+        descriptor: Vec<u8>,
+        wrapped_keys: Vec<Opaque>,
+    ) -> Result<()> {
+        let mut change = Change::default().clear().set(DESCRIPTOR, descriptor);
+        for ((&client, &seat), wrapped_key) in round.roster.iter().zip(wrapped_keys) {
+            change = change
+                .set(field("place", client), serde_json::to_vec(&Place { seat, wrapped_key })?);
+        }
+        self.enter(change, round, terms, 0).await.map(drop)
+    }
+
+    pub(crate) async fn snapshot(&self, number: u64) -> Result<Option<Snapshot>> {
+        let [head, round, latest] =
+            self.live.get_array(&self.table, [HEAD, ROUND, LATEST].map(String::from)).await?;
+        let parsed = read::<Head>(&head)?.filter(|head| head.number == number).zip(read(&round)?);
+        let guard = Change::default().only_if(HEAD, head).only_if(LATEST, latest);
+        Ok(parsed.map(|(head, round)| Snapshot { head, round, guard }))
+    }
+
+    /// Moves to `next` and wakes those it calls, unless anything has changed since `snapshot`.
+    pub(crate) async fn advance(
+        &self,
+        snapshot: Snapshot,
+        next: &Round,
+        terms: Terms,
+        notice: Vec<u8>,
+    ) -> Result<()> {
+        if self
+            .enter(snapshot.guard.set(NOTICE, notice), next, terms, snapshot.head.step + 1)
+            .await?
+        {
+            self.wake(&next.called()).await;
+        }
+        Ok(())
+    }
+
+    /// The messages that any of `clients` have sent in `phase`.
+    pub(crate) async fn messages(
+        &self,
+        phase: Phase,
+        clients: &Clients,
+    ) -> Result<BTreeMap<ClientId, Message>> {
+        self.each(phase, clients).await
+    }
+
+    pub(crate) async fn withdrawn(&self, clients: &Clients) -> Result<Clients> {
+        Ok(self.each::<bool>("withdrawn", clients).await?.into_keys().collect())
+    }
+
+    pub(crate) async fn descriptor(&self) -> Result<Opaque> {
+        let [descriptor] = self.live.get_array(&self.table, [DESCRIPTOR.into()]).await?;
+        descriptor.map(Opaque).ok_or_else(lost)
+    }
+
+    pub(crate) async fn clear(&self, snapshot: Snapshot) -> Result<()> {
+        let unchanged = Change::default().only_if(HEAD, Some(serde_json::to_vec(&snapshot.head)?));
+        self.live.apply(&self.table, unchanged.clear()).await.map(drop)
+    }
+
+    pub(crate) async fn wake(&self, clients: impl IntoIterator<Item = &ClientId>) {
+        let topics: Vec<_> =
+            clients.into_iter().map(|&client| Topic::Client(self.campaign, client)).collect();
+        self.live.notify(topics).await;
+    }
+
+    async fn enter(&self, change: Change, round: &Round, terms: Terms, step: u32) -> Result<bool> {
+        let head = Head { number: round.number, phase: round.phase(), terms, step };
+        let change =
+            change.set(HEAD, serde_json::to_vec(&head)?).set(ROUND, serde_json::to_vec(round)?);
+        let phase = serde_json::to_vec(&head.phase)?;
+        let call = |change: Change, client| change.set(field("called", client), phase.clone());
+        self.live.apply(&self.table, round.called().into_iter().fold(change, call)).await
+    }
+
+    async fn each<T: DeserializeOwned>(
+        &self,
+        kind: impl Display,
+        clients: &Clients,
+    ) -> Result<BTreeMap<ClientId, T>> {
+        let fields: Vec<_> = clients.iter().map(|&client| field(&kind, client)).collect();
+        let values = clients.iter().zip(self.live.get(&self.table, &fields).await?);
+        values
+            .filter_map(|(&client, value)| {
+                Some(read(&value).transpose()?.map(|value| (client, value)))
+            })
+            .collect()
+    }
+}
+
+/// A client's side.
+impl Board<'_> {
+    pub(crate) async fn view(&self, client: ClientId) -> Result<Option<View>> {
+        let fields = [
+            HEAD.into(),
+            field("place", client),
+            field("called", client),
+            field("withdrawn", client),
+        ];
+        let [stored_head, place, called, withdrawn] =
+            self.live.get_array(&self.table, fields).await?;
+        let Some(head) = read::<Head>(&stored_head)? else { return Ok(None) };
+        let owes = read(&called)?.filter(|&phase| head.phase == Some(phase) && withdrawn.is_none());
+        Ok(Some(View { head, place: read(&place)?, owes, stored_head }))
+    }
+
+    /// What the phase in `view` tells its clients, unless the round has moved on.
+    pub(crate) async fn notice(&self, view: &View) -> Result<Option<Opaque>> {
+        let field = if view.head.phase == Some(Phase::Upload) { DESCRIPTOR } else { NOTICE };
+        let [head, notice] =
+            self.live.get_array(&self.table, [HEAD, field].map(String::from)).await?;
+        Ok(notice.filter(|_| head == view.stored_head).map(Opaque))
+    }
+
+    /// What the client has sent in a phase of the round in `view`.
+    pub(crate) async fn message(
+        &self,
+        view: &View,
+        client: ClientId,
+        phase: Phase,
+    ) -> Result<Option<Message>> {
+        let [head, message] =
+            self.live.get_array(&self.table, [HEAD.into(), field(phase, client)]).await?;
+        let same_round = read::<Head>(&head)?.is_some_and(|head| head.number == view.head.number);
+        read(&message.filter(|_| same_round))
+    }
+
+    /// Records a client's first message of a phase. Returns false if it is not the first, or is late.
+    pub(crate) async fn submit(
+        &self,
+        view: &View,
+        client: ClientId,
+        phase: Phase,
+        message: &Message,
+    ) -> Result<bool> {
+        let field_of_message = field(phase, client);
+        let change = Change::default()
+            .only_if(&field_of_message, None)
+            .set(&field_of_message, serde_json::to_vec(message)?)
+            .set(LATEST, field_of_message.into_bytes())
+            .remove(field("called", client));
+        self.record(view, change).await
+    }
+
+    /// Returns false if the round has moved on since `view`.
+    pub(crate) async fn withdraw(&self, view: &View, client: ClientId) -> Result<bool> {
+        self.record(
+            view,
+            Change::default().set(field("withdrawn", client), serde_json::to_vec(&true)?),
+        )
+        .await
+    }
+
+    async fn record(&self, view: &View, change: Change) -> Result<bool> {
+        let recorded =
+            self.live.apply(&self.table, change.only_if(HEAD, view.stored_head.clone())).await?;
+        self.live.notify_here(Topic::Driver(self.campaign));
+        Ok(recorded)
+    }
+}
+
+/// The error for a part of the round that vanished between two reads.
+pub(crate) fn lost() -> Error {
+    Error::corrupt("the round's live state has gone")
+}
+
+fn field(kind: impl Display, client: ClientId) -> String {
+    format!("{kind}:{client}")
+}
+
+fn read<T: DeserializeOwned>(value: &Value) -> Result<Option<T>> {
+    Ok(value.as_deref().map(serde_json::from_slice).transpose()?)
+}

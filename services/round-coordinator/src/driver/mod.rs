@@ -1,0 +1,136 @@
+//! One task for each active campaign, which opens, advances and sweeps up its rounds.
+//!
+//! Every replica runs one. They need no leader, because each step is a compare-and-set.
+
+mod advance;
+mod open;
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use chrono::Utc;
+use keyfold_api::{Campaign, CampaignId, CampaignState, Round, RoundStatus, Void, VoidReason};
+use keyfold_store::Result;
+use keyfold_store::blobs::Path;
+use keyfold_store::catalog::{Ending, StoredRound};
+use keyfold_store::live::Topic;
+use tokio_util::task::AbortOnDropHandle;
+use tracing::Instrument;
+
+use crate::Coordinator;
+use crate::board::Board;
+use crate::online::Online;
+
+/// How often to look without being signalled. It bounds how late a silent client is noticed.
+const TICK: Duration = Duration::from_millis(500);
+
+/// When a campaign next needs attention.
+enum Next {
+    Now,
+    /// At a signal or a tick, or else after this long.
+    Within(Duration),
+    /// Not until it is started again.
+    Never,
+}
+
+const LATER: Next = Next::Within(TICK);
+
+pub(crate) async fn supervise(coordinator: Coordinator) {
+    let mut changes = coordinator.live.listen(&[Topic::Campaigns]);
+    let mut drivers: HashMap<CampaignId, AbortOnDropHandle<()>> = HashMap::new();
+    while !coordinator.shutdown.is_cancelled() {
+        drivers.retain(|_, driver| !driver.is_finished());
+        match coordinator.catalog.active_campaigns().await {
+            Ok(campaigns) => campaigns.into_iter().for_each(|campaign| {
+                let task = drive(coordinator.clone(), campaign)
+                    .instrument(tracing::info_span!("campaign", id = %campaign));
+                drivers
+                    .entry(campaign)
+                    .or_insert_with(|| AbortOnDropHandle::new(tokio::spawn(task)));
+            }),
+            Err(error) => tracing::error!(%error, "could not list the campaigns"),
+        }
+        coordinator.shutdown.run_until_cancelled(changes.wait(2 * TICK)).await;
+    }
+    for driver in drivers.into_values() {
+        drop(driver.await);
+    }
+}
+
+async fn drive(coordinator: Coordinator, campaign: CampaignId) {
+    let mut signals = coordinator.live.listen(&[Topic::Driver(campaign)]);
+    while !coordinator.shutdown.is_cancelled() {
+        match coordinator.step(campaign).await {
+            Ok(Next::Now) => {}
+            Ok(Next::Within(delay)) => {
+                drop(coordinator.shutdown.run_until_cancelled(signals.wait(delay.min(TICK))).await)
+            }
+            Ok(Next::Never) => return,
+            Err(error) => {
+                tracing::error!(%error, "could not move the campaign along");
+                tokio::time::sleep(TICK).await;
+            }
+        }
+    }
+}
+
+impl Coordinator {
+    async fn step(&self, id: CampaignId) -> Result<Next> {
+        // The round is read first, so that the campaign is at least as new as its end.
+        let latest = self.catalog.latest_round(id).await?;
+        let Some(campaign) = self.catalog.any_campaign(id).await? else { return Ok(Next::Never) };
+        match &latest {
+            Some(StoredRound { round, swept: false, .. }) => match round.status {
+                RoundStatus::Opening => self.watch_opening(&campaign, round).await,
+                RoundStatus::Open => self.advance(&campaign, round).await,
+                RoundStatus::Published | RoundStatus::Void => self.sweep(&campaign, round).await,
+                _ => Ok(LATER),
+            },
+            _ if campaign.state == CampaignState::Running => self.open(&campaign, latest).await,
+            _ => Ok(Next::Never),
+        }
+    }
+
+    /// Tells the roster that its round is over, and removes all that the round left behind.
+    async fn sweep(&self, campaign: &Campaign, round: &Round) -> Result<Next> {
+        let board = Board::of(&self.live, campaign.id);
+        let snapshot = board.snapshot(round.number).await?;
+        match &snapshot {
+            Some(snapshot) if !campaign.state.has_ended() => {
+                board.wake(snapshot.round.roster.keys()).await
+            }
+            _ => self.live.notify([Topic::Clients(campaign.id)]).await,
+        }
+        if let Some(snapshot) = snapshot {
+            board.clear(snapshot).await?;
+        }
+        if campaign.state.has_ended() {
+            Online::of(&self.live, campaign.id).clear().await?;
+        }
+        self.blobs.delete_folder(&Path::round(campaign, round.number)).await?;
+        self.catalog.mark_swept(campaign.id, round.number, Utc::now()).await?;
+        Ok(Next::Now)
+    }
+
+    async fn interrupt(&self, campaign: &Campaign, round: &Round, cause: &str) -> Result<Next> {
+        let void = Void::new(VoidReason::Interrupted, cause);
+        self.void(
+            campaign,
+            round,
+            Ending { void, participation: round.participation, left_out: Vec::new() },
+        )
+        .await
+    }
+
+    /// Does nothing if the round's status has changed since it was read.
+    async fn void(&self, campaign: &Campaign, round: &Round, ending: Ending) -> Result<Next> {
+        if self
+            .catalog
+            .void_round(campaign.id, round.number, round.status, &ending, Utc::now())
+            .await?
+        {
+            tracing::info!(round = round.number, cause = %ending.void, "the round is void");
+        }
+        Ok(Next::Now)
+    }
+}

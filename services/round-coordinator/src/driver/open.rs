@@ -1,0 +1,162 @@
+//! Opening a round: drawing its roster, fixing its descriptor and encrypting its model.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use chrono::Utc;
+use keyfold_api::{Campaign, Client, ClientId};
+use keyfold_protocol::{ExchangeKey, ServerKey};
+use keyfold_store::blobs::Path;
+use keyfold_store::catalog::{NewRound, StoredModel, StoredRound};
+use keyfold_store::{Error, Purpose, Result};
+
+use super::{LATER, Next};
+use crate::Coordinator;
+use crate::board::Board;
+use crate::online::Online;
+use crate::round::{Round, Seat, roster};
+use crate::scheme::{Draft, Proposal};
+
+/// A round may take this long to open, and a second more for each of these many bytes of model.
+const OPENING_TIME: Duration = Duration::from_secs(15);
+const SLOWEST_BYTES_A_SECOND: u64 = 5 << 20;
+
+/// The clients drawn for a round, in the same order in both fields.
+struct Roster {
+    members: Vec<Client>,
+    seats: BTreeMap<ClientId, Seat>,
+}
+
+impl Coordinator {
+    pub(super) async fn open(
+        &self,
+        campaign: &Campaign,
+        previous: Option<StoredRound>,
+    ) -> Result<Next> {
+        let owner = campaign.id.to_string();
+        let Some(opening_key) = self.catalog.public_key(Purpose::Opening, &owner).await? else {
+            return Ok(LATER);
+        };
+        let model = self.model(campaign, campaign.model_version.unwrap_or(0)).await?;
+
+        let number = previous.as_ref().map_or(1, |previous| previous.round.number + 1);
+        if let Some(ended_at) = previous.as_ref().and_then(|previous| previous.round.ended_at) {
+            let voids = (number - 1).saturating_sub(model.version.round.unwrap_or(0));
+            if let Ok(rest) = (ended_at + roster::pause(voids) - Utc::now()).to_std() {
+                return Ok(Next::Within(rest));
+            }
+        }
+        let left_out = previous.map(|previous| previous.left_out).unwrap_or_default();
+        let Some(roster) = self.draw(campaign, &left_out).await? else { return Ok(LATER) };
+
+        let model_key =
+            self.model_keys.key(&owner, |secret| ServerKey::from_bytes(secret).public().0).await?;
+        let proposal = Proposal {
+            campaign,
+            number,
+            model: &model,
+            schema: self.catalog.schema(campaign.id).await?,
+            weights: roster.seats.values().map(|seat| seat.weight).collect(),
+            model_key: ServerKey::from_bytes(&model_key),
+            opening_key: ExchangeKey(opening_key),
+        };
+        let draft = proposal.draft()?;
+        let new = NewRound {
+            number,
+            base_version: model.version.version,
+            roster: roster.members.len() as u32,
+            precision: draft.precision,
+            upload_bytes: draft.terms.upload_bytes,
+        };
+        let Some(record) = self.catalog.begin_round(campaign.id, new, Utc::now()).await? else {
+            return Ok(LATER);
+        };
+        if let Err(error) = self.announce(campaign, number, draft, roster, &model).await {
+            self.interrupt(campaign, &record, "a store failed while the round was opening").await?;
+            return Err(error);
+        }
+        Ok(Next::Now)
+    }
+
+    /// Voids a round whose opener has died.
+    pub(super) async fn watch_opening(
+        &self,
+        campaign: &Campaign,
+        round: &keyfold_api::Round,
+    ) -> Result<Next> {
+        let bytes = self.model(campaign, round.base_version).await?.version.bytes;
+        if Utc::now()
+            < round.opened_at + OPENING_TIME + Duration::from_secs(bytes / SLOWEST_BYTES_A_SECOND)
+        {
+            return Ok(LATER);
+        }
+        self.interrupt(campaign, round, "the coordinator that was opening the round did not finish")
+            .await
+    }
+
+    async fn draw(&self, campaign: &Campaign, left_out: &[ClientId]) -> Result<Option<Roster>> {
+        let online = Online::of(&self.live, campaign.id).all(Utc::now()).await?;
+        let drawn = roster::draw(
+            &campaign.spec,
+            &online.keys().copied().collect(),
+            left_out,
+            &mut rand::rng(),
+        );
+        let Some(drawn) = drawn else { return Ok(None) };
+
+        let mut members = self.catalog.clients_among(campaign.tenant, &drawn).await?;
+        members.sort_by_key(|member| member.id);
+        let seat = |member: &Client| {
+            let presence = online[&member.id];
+            (
+                member.id,
+                Seat {
+                    session: presence.session,
+                    identity: member.identity,
+                    weight: presence.weight,
+                },
+            )
+        };
+        Ok(Some(Roster { seats: members.iter().map(seat).collect(), members }))
+    }
+
+    async fn announce(
+        &self,
+        campaign: &Campaign,
+        number: u64,
+        draft: Draft,
+        roster: Roster,
+        model: &StoredModel,
+    ) -> Result<()> {
+        let Roster { members, seats } = roster;
+        let plain = self.blobs.reader(&model.files.model.path).await?;
+        let path = Path::round(campaign, number).child("model");
+        let encrypt = move |output: &mut dyn std::io::Write| {
+            Ok::<_, Error>((draft.encrypt(&members, plain, output)?, draft))
+        };
+        let (encrypted, (wrapped_keys, draft)) = self.blobs.write(path, encrypt).await?;
+
+        // The board comes first: an open round that has none counts as lost.
+        let round = Round::open(number, draft.precision, seats, &campaign.spec, Utc::now());
+        let board = Board::of(&self.live, campaign.id);
+        board.open(&round, draft.terms, draft.descriptor, wrapped_keys).await?;
+        if self.catalog.mark_open(campaign.id, number).await? {
+            tracing::info!(round = number, roster = round.roster.len(), "opened a round");
+            board.wake(round.roster.keys()).await;
+        } else {
+            // It was voided meanwhile, and may have been swept before any of this was there.
+            self.blobs.discard(&encrypted.path).await;
+            if let Some(snapshot) = board.snapshot(number).await? {
+                board.clear(snapshot).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn model(&self, campaign: &Campaign, version: u64) -> Result<StoredModel> {
+        self.catalog
+            .model(campaign.id, version)
+            .await?
+            .ok_or_else(|| Error::corrupt("the campaign's model is not on record"))
+    }
+}

@@ -1,0 +1,143 @@
+//! The online set: each client's session, weight and last heartbeat.
+
+use std::collections::BTreeMap;
+
+use keyfold_api::{CampaignId, ClientId, Code, Problem, SessionId, Time};
+use keyfold_store::live::{Change, Topic, Value};
+use keyfold_store::{Error, Live, Result};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Presence {
+    pub session: SessionId,
+    pub weight: u32,
+    pub expires_at: Time,
+}
+
+pub(crate) struct Online<'a> {
+    live: &'a Live,
+    campaign: CampaignId,
+    table: String,
+}
+
+impl<'a> Online<'a> {
+    pub(crate) fn of(live: &'a Live, campaign: CampaignId) -> Self {
+        Self { live, campaign, table: format!("{campaign}:online") }
+    }
+
+    /// Records a heartbeat. The newest process wins, so a restart need not wait for a timeout.
+    pub(crate) async fn beat(
+        &self,
+        client: ClientId,
+        presence: Presence,
+        take_over: bool,
+        now: Time,
+    ) -> Result<()> {
+        loop {
+            let (stored, session) = self.session(client, now).await?;
+            let replaces = session.is_some_and(|session| session != presence.session);
+            if replaces && !take_over {
+                return Err(replaced());
+            }
+            let change = Change::default().only_if(client.to_string(), stored);
+            if self
+                .live
+                .apply(&self.table, change.set(client.to_string(), serde_json::to_vec(&presence)?))
+                .await?
+            {
+                if replaces {
+                    self.live.notify([Topic::Client(self.campaign, client)]).await;
+                }
+                if session != Some(presence.session) {
+                    self.live.notify_here(Topic::Driver(self.campaign));
+                }
+                return Ok(());
+            }
+        }
+    }
+
+    /// Fails if another session has taken over.
+    pub(crate) async fn check(
+        &self,
+        client: ClientId,
+        session: SessionId,
+        now: Time,
+    ) -> Result<()> {
+        match self.session(client, now).await? {
+            (_, Some(current)) if current != session => Err(replaced()),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) async fn leave(
+        &self,
+        client: ClientId,
+        session: SessionId,
+        now: Time,
+    ) -> Result<()> {
+        let (stored, current) = self.session(client, now).await?;
+        if current == Some(session) {
+            self.remove(client.to_string(), stored).await?;
+            self.live.notify_here(Topic::Driver(self.campaign));
+        }
+        Ok(())
+    }
+
+    /// The session of each of `clients` that is online.
+    pub(crate) async fn sessions(
+        &self,
+        clients: &[ClientId],
+        now: Time,
+    ) -> Result<Vec<Option<SessionId>>> {
+        let fields: Vec<_> = clients.iter().map(ClientId::to_string).collect();
+        self.live
+            .get(&self.table, &fields)
+            .await?
+            .iter()
+            .map(|value| current_session(value, now))
+            .collect()
+    }
+
+    /// Everyone who is online. Those who no longer are get removed.
+    pub(crate) async fn all(&self, now: Time) -> Result<BTreeMap<ClientId, Presence>> {
+        let mut online = BTreeMap::new();
+        for (client, value) in self.live.get_all(&self.table).await? {
+            let presence: Presence = serde_json::from_slice(&value)?;
+            if presence.expires_at > now {
+                online.insert(client.parse().map_err(Error::corrupt)?, presence);
+            } else {
+                self.remove(client, Some(value)).await?;
+            }
+        }
+        Ok(online)
+    }
+
+    pub(crate) async fn clear(&self) -> Result<()> {
+        self.live.apply(&self.table, Change::default().clear()).await.map(drop)
+    }
+
+    async fn session(&self, client: ClientId, now: Time) -> Result<(Value, Option<SessionId>)> {
+        let [stored] = self.live.get_array(&self.table, [client.to_string()]).await?;
+        let session = current_session(&stored, now)?;
+        Ok((stored, session))
+    }
+
+    /// Removes an entry, unless a heartbeat has just renewed it.
+    async fn remove(&self, field: String, stored: Value) -> Result<()> {
+        self.live
+            .apply(&self.table, Change::default().only_if(&field, stored).remove(field))
+            .await
+            .map(drop)
+    }
+}
+
+fn current_session(stored: &Value, now: Time) -> Result<Option<SessionId>> {
+    let presence: Option<Presence> = stored.as_deref().map(serde_json::from_slice).transpose()?;
+    Ok(presence.filter(|presence| presence.expires_at > now).map(|presence| presence.session))
+}
+
+fn replaced() -> Error {
+    let detail =
+        "another process has joined with this client's key file, and only the newer one takes part";
+    Problem::new(Code::SessionReplaced, detail).into()
+}

@@ -1,0 +1,35 @@
+//! When the next round may open, and who is drawn for it.
+
+use std::time::Duration;
+
+use keyfold_api::{CampaignSpec, ClientId};
+use rand::Rng;
+use rand::seq::IteratorRandom;
+
+use super::Clients;
+
+const FIRST_PAUSE: Duration = Duration::from_millis(250);
+const LONGEST_PAUSE: Duration = Duration::from_secs(60);
+
+/// A random roster from the online set, unless too few are online.
+pub(crate) fn draw(
+    spec: &CampaignSpec,
+    online: &Clients,
+    left_out: &[ClientId],
+    rng: &mut impl Rng,
+) -> Option<Vec<ClientId>> {
+    if online.len() < spec.quorum() as usize {
+        return None;
+    }
+    let others = online - &left_out.iter().copied().collect();
+    // Leaving clients out only lasts for one round, so it must not stop that round from opening.
+    let eligible = if others.len() >= spec.min_cohort as usize { &others } else { online };
+    Some(eligible.iter().copied().sample(rng, spec.max_roster as usize))
+}
+
+/// The pause after `voids` void rounds in a row, which keeps a lasting fault from spinning.
+pub(crate) fn pause(voids: u64) -> Duration {
+    voids.checked_sub(2).map_or(Duration::ZERO, |doublings| {
+        LONGEST_PAUSE.min(FIRST_PAUSE * (1 << doublings.min(16)))
+    })
+}

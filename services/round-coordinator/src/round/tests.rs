@@ -1,0 +1,168 @@
+use std::ops::Range;
+
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use uuid::Uuid;
+
+use super::*;
+
+/// A round on a virtual clock.
+struct Play {
+    spec: CampaignSpec,
+    round: Round,
+    now: Time,
+    rng: StdRng,
+}
+
+fn clients(numbers: Range<u128>) -> Clients {
+    numbers.map(|number| ClientId(Uuid::from_u128(number))).collect()
+}
+
+impl Play {
+    fn new(weights: &[u32], change: impl FnOnce(&mut CampaignSpec)) -> Self {
+        let mut spec = CampaignSpec::new("test");
+        change(&mut spec);
+        let seat =
+            |&weight| Seat { session: SessionId(Uuid::nil()), identity: Identity([0; 32]), weight };
+        let roster =
+            clients(0..weights.len() as u128).into_iter().zip(weights.iter().map(seat)).collect();
+        let now = Time::UNIX_EPOCH;
+        Self {
+            round: Round::open(1, 16, roster, &spec, now),
+            spec,
+            now,
+            rng: StdRng::seed_from_u64(1),
+        }
+    }
+
+    fn moves(&mut self, facts: Facts) -> bool {
+        let next = self.round.advance(&self.spec, &facts, self.now, &mut self.rng);
+        next.map(|next| self.round = next).is_some()
+    }
+
+    /// Closes each phase in turn at its deadline, with these clients heard.
+    fn hear<const N: usize>(mut self, phases: [Range<u128>; N]) -> Self {
+        for numbers in phases {
+            self.now = self.round.deadline;
+            assert!(self.moves(Facts { answered: clients(numbers), ..Facts::default() }));
+            if matches!(self.round.stage, Stage::Challenge { .. }) {
+                assert!(self.moves(Facts { cohort_recorded: true, ..Facts::default() }));
+            }
+        }
+        self
+    }
+
+    fn void_reason(&self) -> Option<VoidReason> {
+        let Stage::Void { void, .. } = &self.round.stage else { return None };
+        Some(void.reason)
+    }
+}
+
+fn ten() -> Play {
+    Play::new(&[1; 10], |_| ())
+}
+
+#[test]
+fn a_phase_waits_for_a_silent_client_until_its_deadline() {
+    let mut play = ten();
+    let nine = || Facts { answered: clients(0..9), ..Facts::default() };
+    play.now += Duration::from_millis(play.spec.timeouts.upload_ms - 1);
+    assert!(!play.moves(nine()));
+    play.now += Duration::from_millis(1);
+    assert!(play.moves(nine()));
+    assert_eq!(play.round.called(), clients(0..9));
+    assert_eq!(play.round.deadline, play.now + Duration::from_secs(30));
+}
+
+#[test]
+fn a_phase_closes_at_once_when_all_have_answered_or_gone() {
+    let mut play = ten();
+    assert!(play.moves(Facts {
+        answered: clients(0..4),
+        gone: clients(4..10),
+        ..Facts::default()
+    }));
+    assert_eq!(play.round.stage, Stage::RollCall { uploaders: clients(0..4) });
+}
+
+#[test]
+fn too_few_clients_at_any_step_make_the_round_void() {
+    for play in [ten().hear([0..2]), ten().hear([0..10, 0..2]), ten().hear([0..10, 0..3, 0..2])] {
+        assert_eq!(play.void_reason(), Some(VoidReason::TooFewClients));
+    }
+    assert!(matches!(ten().hear([0..3, 0..3, 0..3, 0..3]).round.stage, Stage::Aggregate { .. }));
+}
+
+#[test]
+fn a_holder_that_did_not_seal_uses_up_a_spare() {
+    let play = ten().hear([0..10, 0..10, 0..9]);
+    assert_eq!(play.round.called(), clients(0..9));
+    assert_eq!(play.hear([0..8]).void_reason(), Some(VoidReason::TooFewKeyHolders));
+    assert_eq!(ten().hear([0..10, 0..10, 0..8]).void_reason(), Some(VoidReason::TooFewKeyHolders));
+}
+
+#[test]
+fn responses_close_as_soon_as_there_are_enough_and_the_cohort_stays() {
+    let mut play = ten().hear([0..10, 0..10, 0..10]);
+    assert!(!play.moves(Facts { answered: clients(0..8), ..Facts::default() }));
+    assert!(play.moves(Facts { answered: clients(0..9), ..Facts::default() }));
+    assert!(
+        matches!(&play.round.stage, Stage::Aggregate { cohort, .. } if *cohort == clients(0..10))
+    );
+    let expected = Participation {
+        roster: 10,
+        uploaded: 10,
+        answered: 10,
+        key_holders: 10,
+        sealed: 10,
+        responded: 9,
+    };
+    assert_eq!(play.round.participation, expected);
+    assert!(!play.moves(Facts::default()));
+}
+
+#[test]
+fn a_large_cohort_has_a_random_committee() {
+    let play = Play::new(&[1; 100], |spec| spec.max_key_holders = 20).hear([0..100, 10..100]);
+    let Stage::Seal { committee, .. } = &play.round.stage else { panic!("{:?}", play.round.stage) };
+    assert_eq!((committee.holders.len(), committee.spares), (20, 5));
+    assert!(committee.holders.is_subset(&clients(10..100)) && committee.holders != clients(10..30));
+}
+
+#[test]
+fn no_challenge_goes_out_for_a_cohort_that_is_not_on_record() {
+    let mut play = ten().hear([0..10, 0..10]);
+    assert!(play.moves(Facts { answered: clients(0..10), ..Facts::default() }));
+    assert_eq!((play.round.phase(), play.round.called()), (None, Clients::new()));
+    assert!(play.moves(Facts { cohort_recorded: false, ..Facts::default() }));
+    assert_eq!(play.void_reason(), Some(VoidReason::Interrupted));
+}
+
+#[test]
+fn when_the_heavy_client_leaves_the_next_roster_is_drawn_without_it() {
+    let mut play =
+        Play::new(&[1, 1, 1, 257], |spec| spec.min_roster = Some(4)).hear([0..3, 0..3, 0..3]);
+    let Stage::Void { void, left_out } = &play.round.stage else {
+        panic!("{:?}", play.round.stage)
+    };
+    assert_eq!((void.reason, left_out), (VoidReason::TooLittleWeight, &clients(3..4)));
+
+    let left_out = Vec::from_iter(clients(3..4));
+    let drawn = roster::draw(&play.spec, &clients(0..4), &left_out, &mut play.rng).unwrap();
+    assert_eq!(Clients::from_iter(drawn), clients(0..3));
+    assert_eq!(Play::new(&[1, 1, 1, 256], |_| ()).hear([0..3, 0..3, 0..3]).void_reason(), None);
+}
+
+#[test]
+fn a_roster_needs_a_quorum_and_has_a_limit() {
+    let mut play = Play::new(&[1], |spec| (spec.min_roster, spec.max_roster) = (Some(5), 8));
+    let mut drawn =
+        |online| roster::draw(&play.spec, &clients(0..online), &[], &mut play.rng).map(|r| r.len());
+    assert_eq!([4, 5, 100].map(&mut drawn), [None, Some(5), Some(8)]);
+}
+
+#[test]
+fn repeated_voids_slow_a_campaign_down_up_to_a_limit() {
+    let pauses = [0, 1, 2, 3, 50, u64::MAX].map(|voids| roster::pause(voids).as_millis());
+    assert_eq!(pauses, [0, 0, 250, 500, 60_000, 60_000]);
+}

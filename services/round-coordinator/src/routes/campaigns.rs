@@ -1,0 +1,196 @@
+//! Creating, inspecting and controlling campaigns.
+
+use axum::extract::State;
+use axum::http::StatusCode;
+use chrono::Utc;
+use keyfold_api::{
+    Activity, Campaign, CampaignFilter, CampaignSpec, CampaignState, Code, Page, Paging,
+    PhaseProgress, RoundStatus, Wait, check_name,
+};
+use keyfold_service::auth::Admin;
+use keyfold_service::extract::{Json, Query};
+use keyfold_service::{Failure, Idempotency, Result};
+use keyfold_store::Purpose;
+use keyfold_store::live::Topic;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::{InCampaign, Managed};
+use crate::Coordinator;
+use crate::board::Board;
+use crate::online::Online;
+
+pub(super) fn routes() -> OpenApiRouter<Coordinator> {
+    OpenApiRouter::new()
+        .routes(routes!(create_campaign, list_campaigns))
+        .routes(routes!(get_campaign))
+        .routes(routes!(get_activity))
+        .routes(routes!(start_campaign))
+        .routes(routes!(pause_campaign))
+        .routes(routes!(stop_campaign))
+}
+
+/// Create a campaign
+///
+/// It is a draft until it has an initial model and is started.
+#[utoipa::path(
+    post, path = "/v1/campaigns", tag = "campaigns", params(Idempotency),
+    responses((status = CREATED, description = "The campaign", body = Campaign)),
+)]
+async fn create_campaign(
+    Admin { tenant, .. }: Admin,
+    State(coordinator): State<Coordinator>,
+    idempotency: Idempotency,
+    Json(spec): Json<CampaignSpec>,
+) -> Result<(StatusCode, Json<Campaign>)> {
+    spec.validate()?;
+    let creation = idempotency.creation(Some(tenant), &spec);
+    Ok((
+        StatusCode::CREATED,
+        Json(coordinator.catalog.create_campaign(creation, tenant, &spec).await?),
+    ))
+}
+
+/// List the tenant's campaigns
+#[utoipa::path(
+    get, path = "/v1/campaigns", tag = "campaigns", params(CampaignFilter, Paging),
+    responses((status = OK, description = "A page of campaigns", body = Page<Campaign>)),
+)]
+async fn list_campaigns(
+    admin: Admin,
+    State(coordinator): State<Coordinator>,
+    Query(filter): Query<CampaignFilter>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<Campaign>>> {
+    let Some(name) = filter.name else {
+        return Ok(Json(coordinator.catalog.campaigns(admin.tenant, &paging).await?));
+    };
+    check_name("name", &name)?;
+    let campaign = coordinator.catalog.campaign_named(admin.tenant, &name).await?;
+    Ok(Json(Page { items: campaign.into_iter().collect(), next: None }))
+}
+
+/// Get a campaign
+#[utoipa::path(
+    get, path = "/v1/campaigns/{campaign}", tag = "campaigns", params(InCampaign),
+    responses((status = OK, description = "The campaign", body = Campaign)),
+)]
+async fn get_campaign(Managed(campaign): Managed) -> Json<Campaign> {
+    Json(campaign)
+}
+
+/// See what a campaign is doing now
+#[utoipa::path(
+    get, path = "/v1/campaigns/{campaign}/activity", tag = "campaigns", params(InCampaign),
+    responses((status = OK, description = "Its activity", body = Activity)),
+)]
+async fn get_activity(
+    Managed(campaign): Managed,
+    State(coordinator): State<Coordinator>,
+) -> Result<Json<Activity>> {
+    let Coordinator { catalog, live, .. } = &coordinator;
+    let online = Online::of(live, campaign.id).all(Utc::now()).await?.len() as u32;
+    let round = catalog.latest_round(campaign.id).await?.map(|stored| stored.round);
+    let round = round.filter(|round| !round.status.has_ended());
+    let phase = match &round {
+        Some(round) => progress(&Board::of(live, campaign.id), round.number).await?,
+        None => None,
+    };
+    let has_key = catalog.public_key(Purpose::Opening, &campaign.id.to_string()).await?.is_some();
+
+    let wait = match round.map(|round| round.status) {
+        _ if phase.is_some() => Wait::Messages,
+        Some(RoundStatus::Aggregating) => Wait::Aggregator,
+        Some(_) => Wait::Coordinator,
+        None if campaign.model_version.is_none() => Wait::InitialModel,
+        None if campaign.state != CampaignState::Running => Wait::Start,
+        None if !has_key => Wait::Aggregator,
+        None if online < campaign.spec.quorum() => Wait::Clients,
+        None => Wait::Coordinator,
+    };
+    Ok(Json(Activity { online, waiting_for: (!campaign.state.has_ended()).then_some(wait), phase }))
+}
+
+async fn progress(board: &Board<'_>, number: u64) -> Result<Option<PhaseProgress>> {
+    let Some(round) = board.snapshot(number).await?.map(|snapshot| snapshot.round) else {
+        return Ok(None);
+    };
+    let Some(phase) = round.phase() else { return Ok(None) };
+    let called = round.called();
+    let answered = board.messages(phase, &called).await?.len() as u32;
+    Ok(Some(PhaseProgress {
+        round: number,
+        phase,
+        called: called.len() as u32,
+        answered,
+        deadline: round.deadline,
+    }))
+}
+
+/// Start or resume a campaign
+#[utoipa::path(
+    post, path = "/v1/campaigns/{campaign}/start", tag = "campaigns", params(InCampaign),
+    responses((status = OK, description = "The campaign, running", body = Campaign)),
+)]
+async fn start_campaign(
+    Managed(campaign): Managed,
+    State(coordinator): State<Coordinator>,
+) -> Result<Json<Campaign>> {
+    if campaign.model_version.is_none() {
+        return Err(Failure::new(
+            Code::WrongState,
+            "the campaign has no model yet: upload its initial model first",
+        ));
+    }
+    coordinator.catalog.start_campaign(campaign.id).await?;
+    changed(&coordinator, &campaign, CampaignState::Running).await
+}
+
+/// Pause a campaign
+///
+/// The open round finishes, and no other opens.
+#[utoipa::path(
+    post, path = "/v1/campaigns/{campaign}/pause", tag = "campaigns", params(InCampaign),
+    responses((status = OK, description = "The campaign, paused", body = Campaign)),
+)]
+async fn pause_campaign(
+    Managed(campaign): Managed,
+    State(coordinator): State<Coordinator>,
+) -> Result<Json<Campaign>> {
+    coordinator.catalog.pause_campaign(campaign.id).await?;
+    changed(&coordinator, &campaign, CampaignState::Paused).await
+}
+
+/// Stop a campaign for good
+///
+/// The open round is void. The models stay.
+#[utoipa::path(
+    post, path = "/v1/campaigns/{campaign}/stop", tag = "campaigns", params(InCampaign),
+    responses((status = OK, description = "The campaign, stopped", body = Campaign)),
+)]
+async fn stop_campaign(
+    Managed(campaign): Managed,
+    State(coordinator): State<Coordinator>,
+) -> Result<Json<Campaign>> {
+    coordinator.catalog.stop_campaign(campaign.id, Utc::now()).await?;
+    Online::of(&coordinator.live, campaign.id).clear().await?;
+    coordinator.live.notify([Topic::Clients(campaign.id)]).await;
+    changed(&coordinator, &campaign, CampaignState::Stopped).await
+}
+
+/// The campaign, if it is now in the `wanted` state, whether or not this request put it there.
+async fn changed(
+    coordinator: &Coordinator,
+    before: &Campaign,
+    wanted: CampaignState,
+) -> Result<Json<Campaign>> {
+    let campaign = coordinator.campaign(before.tenant, before.id).await?;
+    coordinator.live.notify([Topic::Campaigns, Topic::Driver(campaign.id)]).await;
+    if campaign.state != wanted {
+        return Err(Failure::new(
+            Code::WrongState,
+            format!("a {} campaign cannot become {wanted}", campaign.state),
+        ));
+    }
+    Ok(Json(campaign))
+}

@@ -1,0 +1,43 @@
+//! A campaign's rounds, past and present.
+
+use axum::extract::State;
+use keyfold_api::{Page, Paging, Problem, Round, RoundDetail};
+use keyfold_service::Result;
+use keyfold_service::extract::{Json, Path, Query};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::{InCampaign, InRound, Managed};
+use crate::Coordinator;
+
+pub(super) fn routes() -> OpenApiRouter<Coordinator> {
+    OpenApiRouter::new().routes(routes!(list_rounds)).routes(routes!(get_round))
+}
+
+/// List a campaign's rounds
+#[utoipa::path(
+    get, path = "/v1/campaigns/{campaign}/rounds", tag = "rounds", params(InCampaign, Paging),
+    responses((status = OK, description = "A page of rounds", body = Page<Round>)),
+)]
+async fn list_rounds(
+    Managed(campaign): Managed,
+    State(coordinator): State<Coordinator>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<Round>>> {
+    Ok(Json(coordinator.catalog.rounds(campaign.id, &paging).await?))
+}
+
+/// Get a round, with its cohort
+#[utoipa::path(
+    get, path = "/v1/campaigns/{campaign}/rounds/{round}", tag = "rounds",
+    params(InCampaign, InRound),
+    responses((status = OK, description = "The round", body = RoundDetail)),
+)]
+async fn get_round(
+    Managed(campaign): Managed,
+    State(coordinator): State<Coordinator>,
+    Path(InRound { round }): Path<InRound>,
+) -> Result<Json<RoundDetail>> {
+    let round = coordinator.catalog.round_detail(campaign.id, round).await?;
+    Ok(Json(round.ok_or_else(|| Problem::not_found("round"))?))
+}

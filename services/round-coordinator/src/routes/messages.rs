@@ -1,0 +1,214 @@
+//! What a client fetches and sends within one round.
+
+use axum::body::Body;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::response::Response;
+use futures_util::TryStreamExt;
+use keyfold_api::{Campaign, ClientId, Code, Opaque, Phase, Sender};
+use keyfold_protocol::{Digest, MessageError};
+use keyfold_service::extract::{Path, Query, chunks, whole};
+use keyfold_service::openapi::Binary;
+use keyfold_service::{Failure, Result};
+use keyfold_store::blobs::{self, Blob};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+use super::{InCampaign, InPhase, InRound, Joined};
+use crate::Coordinator;
+use crate::board::{Board, Message, View};
+use crate::round::Seat;
+
+/// Above any message but an upload: the largest seal is 1.4 MB.
+const MAX_WHOLE_BYTES: u64 = 2 << 20;
+
+pub(super) fn routes() -> OpenApiRouter<Coordinator> {
+    OpenApiRouter::new()
+        .routes(routes!(get_round_model))
+        .routes(routes!(put_message))
+        .routes(routes!(withdraw))
+}
+
+/// Fetch the round's encrypted model
+#[utoipa::path(
+    get, path = "/v1/campaigns/{campaign}/rounds/{round}/model", tag = "taking part",
+    params(InCampaign, InRound, Sender),
+    responses((status = OK, description = "The model", body = Binary, content_type = "application/octet-stream")),
+)]
+async fn get_round_model(
+    Joined(campaign, client): Joined,
+    State(coordinator): State<Coordinator>,
+    Path(InRound { round }): Path<InRound>,
+    Query(sender): Query<Sender>,
+) -> Result<Response> {
+    Seated::find(&coordinator, &campaign, client, round, &sender)
+        .await?
+        .expect_called(Phase::Upload)?;
+    coordinator.download(&blobs::Path::round(&campaign, round).child("model")).await
+}
+
+/// Send the message of one phase
+///
+/// A message counts once it has arrived whole and passed its checks. While the round lasts, the
+/// same bytes are accepted again and change nothing.
+#[utoipa::path(
+    put, path = "/v1/campaigns/{campaign}/rounds/{round}/messages/{phase}", tag = "taking part",
+    params(InCampaign, InRound, InPhase, Sender),
+    request_body(content = Binary, content_type = "application/octet-stream"),
+    responses((status = NO_CONTENT, description = "The message counts")),
+)]
+async fn put_message(
+    Joined(campaign, client): Joined,
+    State(coordinator): State<Coordinator>,
+    Path(InRound { round }): Path<InRound>,
+    Path(InPhase { phase }): Path<InPhase>,
+    Query(sender): Query<Sender>,
+    body: Body,
+) -> Result<StatusCode> {
+    let seated = Seated::find(&coordinator, &campaign, client, round, &sender).await?;
+    let called = seated.expect_called(phase);
+    if called.is_err() && seated.earlier(phase).await?.is_none() {
+        // A late message is not even read.
+        called?;
+    }
+
+    let message = seated.receive(phase, body).await?;
+    if seated.view.owes == Some(phase)
+        && seated.board.submit(&seated.view, client, phase, &message).await?
+    {
+        return Ok(StatusCode::NO_CONTENT);
+    }
+    let earlier = seated.earlier(phase).await?;
+    if let Message::Stored(blob) = &message {
+        coordinator.blobs.discard(&blob.path).await;
+    }
+    match earlier {
+        Some(earlier) if earlier.digest() == message.digest() => Ok(StatusCode::NO_CONTENT),
+        Some(_) => Err(Failure::new(
+            Code::MessageConflict,
+            format!("this client has already sent another {phase} message"),
+        )),
+        None => Err(closed(round, phase)),
+    }
+}
+
+/// Leave a round
+///
+/// The round stops waiting for this client, which stays online for the next. What it has sealed
+/// stays in the sum.
+#[utoipa::path(
+    put, path = "/v1/campaigns/{campaign}/rounds/{round}/withdrawal", tag = "taking part",
+    params(InCampaign, InRound, Sender),
+    responses((status = NO_CONTENT, description = "The round does not wait for this client")),
+)]
+async fn withdraw(
+    Joined(campaign, client): Joined,
+    State(coordinator): State<Coordinator>,
+    Path(InRound { round }): Path<InRound>,
+    Query(sender): Query<Sender>,
+) -> Result<StatusCode> {
+    loop {
+        match Seated::find(&coordinator, &campaign, client, round, &sender).await {
+            Ok(seated) if !seated.board.withdraw(&seated.view, client).await? => {}
+            Err(failure) if !matches!(failure.0.code, Code::PhaseClosed | Code::NotCalled) => {
+                return Err(failure);
+            }
+            _ => return Ok(StatusCode::NO_CONTENT),
+        }
+    }
+}
+
+/// A client on the roster of the open round.
+struct Seated<'a> {
+    coordinator: &'a Coordinator,
+    campaign: &'a Campaign,
+    client: ClientId,
+    seat: Seat,
+    board: Board<'a>,
+    view: View,
+}
+
+impl<'a> Seated<'a> {
+    async fn find(
+        coordinator: &'a Coordinator,
+        campaign: &'a Campaign,
+        client: ClientId,
+        round: u64,
+        sender: &Sender,
+    ) -> Result<Self> {
+        let board = Board::of(&coordinator.live, campaign.id);
+        let view = board
+            .view(client)
+            .await?
+            .filter(|view| view.head.number == round && !campaign.state.has_ended());
+        let view = view
+            .ok_or_else(|| Failure::new(Code::PhaseClosed, format!("round {round} is not open")))?;
+        let seat = view
+            .place
+            .as_ref()
+            .map(|place| place.seat)
+            .filter(|seat| seat.session == sender.session);
+        let seat = seat.ok_or_else(|| {
+            Failure::new(
+                Code::NotCalled,
+                format!("this session is not on the roster of round {round}"),
+            )
+        })?;
+        Ok(Self { coordinator, campaign, client, seat, board, view })
+    }
+
+    fn expect_called(&self, phase: Phase) -> Result<()> {
+        let round = self.view.head.number;
+        match self.view.head.phase {
+            _ if self.view.owes == Some(phase) => Ok(()),
+            Some(open) if open <= phase => Err(Failure::new(
+                Code::NotCalled,
+                format!("round {round} is not asking this client for a {phase} message"),
+            )),
+            _ => Err(closed(round, phase)),
+        }
+    }
+
+    async fn earlier(&self, phase: Phase) -> Result<Option<Message>> {
+        Ok(self.board.message(&self.view, self.client, phase).await?)
+    }
+
+    /// Reads and checks a message, and puts a large one in the blob store.
+    async fn receive(&self, phase: Phase, body: Body) -> Result<Message> {
+        let (terms, blobs) = (self.view.head.terms, &self.coordinator.blobs);
+        let path = blobs::Path::round(self.campaign, self.view.head.number)
+            .unique(format!("{phase}-{}", self.client));
+        if phase == Phase::Upload {
+            let mut check = terms.upload_check();
+            let mut writer = blobs.writer(&path);
+            let mut chunks = chunks(body, terms.upload_bytes);
+            let copy = async {
+                while let Some(chunk) = chunks.try_next().await? {
+                    check.update(&chunk).map_err(invalid)?;
+                    writer.put(chunk).await?;
+                }
+                check.finish().map_err(invalid)
+            };
+            let copied = copy.await;
+            let digest = writer.finish(copied).await?;
+            return Ok(Message::Stored(Blob { path, bytes: terms.upload_bytes, digest }));
+        }
+
+        let bytes = whole(body, MAX_WHOLE_BYTES).await?;
+        terms.check(phase, self.seat.identity, &bytes).map_err(invalid)?;
+        if phase != Phase::Seal {
+            return Ok(Message::Inline(Opaque(bytes)));
+        }
+        let blob = Blob { path, bytes: bytes.len() as u64, digest: Digest::of(&bytes) };
+        blobs.put(&blob.path, bytes).await?;
+        Ok(Message::Stored(blob))
+    }
+}
+
+fn closed(round: u64, phase: Phase) -> Failure {
+    Failure::new(Code::PhaseClosed, format!("the {phase} phase of round {round} has closed"))
+}
+
+fn invalid(error: MessageError) -> Failure {
+    Failure::new(Code::InvalidMessage, error)
+}

@@ -1,0 +1,102 @@
+//! The routes under `/v1/campaigns`.
+//!
+//! A handler gets its campaign only from [`Managed`] or [`Joined`], which look it up in the
+//! caller's tenant.
+
+mod campaigns;
+mod history;
+mod messages;
+mod models;
+mod sessions;
+
+use axum::body::Body;
+use axum::extract::FromRequestParts;
+use axum::http::header;
+use axum::http::request::Parts;
+use axum::response::{IntoResponse, Response};
+use keyfold_api::{Campaign, CampaignId, ClientId, Phase, Problem, SessionId, TenantId};
+use keyfold_service::auth::{Admin, Member};
+use keyfold_service::extract::Path;
+use keyfold_service::{Failure, Result};
+use keyfold_store::blobs;
+use serde::Deserialize;
+use utoipa::IntoParams;
+use utoipa_axum::router::OpenApiRouter;
+
+use crate::Coordinator;
+
+pub(crate) fn all() -> OpenApiRouter<Coordinator> {
+    let parts = [models::routes(), history::routes(), sessions::routes(), messages::routes()];
+    parts.into_iter().fold(campaigns::routes(), OpenApiRouter::merge)
+}
+
+/// Defines the path parameters, one type for each, so that a route lists those that it has.
+macro_rules! path_parameters {
+    ($($name:ident { $field:ident: $type:ty })*) => {$(
+        #[derive(Deserialize, IntoParams)]
+        #[into_params(parameter_in = Path)]
+        struct $name {
+            $field: $type,
+        }
+    )*};
+}
+
+path_parameters! {
+    InCampaign { campaign: CampaignId }
+    InVersion { version: u64 }
+    InSession { session: SessionId }
+    InRound { round: u64 }
+    InPhase { phase: Phase }
+}
+
+/// The campaign in the path, for an administrator of its tenant.
+struct Managed(Campaign);
+
+/// The campaign in the path, for a client of its tenant.
+struct Joined(Campaign, ClientId);
+
+impl FromRequestParts<Coordinator> for Managed {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, coordinator: &Coordinator) -> Result<Self> {
+        let admin = Admin::from_request_parts(parts, coordinator).await?;
+        Ok(Self(campaign_in(admin.tenant, parts, coordinator).await?))
+    }
+}
+
+impl FromRequestParts<Coordinator> for Joined {
+    type Rejection = Failure;
+
+    async fn from_request_parts(parts: &mut Parts, coordinator: &Coordinator) -> Result<Self> {
+        let member = Member::from_request_parts(parts, coordinator).await?;
+        Ok(Self(campaign_in(member.tenant, parts, coordinator).await?, member.client))
+    }
+}
+
+async fn campaign_in(
+    tenant: TenantId,
+    parts: &mut Parts,
+    coordinator: &Coordinator,
+) -> Result<Campaign> {
+    let Path(InCampaign { campaign }) = Path::from_request_parts(parts, coordinator).await?;
+    coordinator.campaign(tenant, campaign).await
+}
+
+impl Coordinator {
+    async fn campaign(&self, tenant: TenantId, id: CampaignId) -> Result<Campaign> {
+        Ok(self
+            .catalog
+            .campaign(tenant, id)
+            .await?
+            .ok_or_else(|| Problem::not_found("campaign"))?)
+    }
+
+    async fn download(&self, path: &blobs::Path) -> Result<Response> {
+        let (bytes, content) = self.blobs.stream(path).await?;
+        let headers = [
+            (header::CONTENT_TYPE, "application/octet-stream".into()),
+            (header::CONTENT_LENGTH, bytes.to_string()),
+        ];
+        Ok((headers, Body::from_stream(content)).into_response())
+    }
+}

@@ -1,0 +1,155 @@
+//! All that the coordinator knows about the content of a round's messages.
+
+use std::collections::BTreeMap;
+use std::io::{Read, Write};
+
+use keyfold_api::{Campaign, Client, Opaque, Phase, Weighting};
+use keyfold_model::encoding::{Encoding, Layout, Range};
+use keyfold_model::{Schema, Tied};
+use keyfold_protocol::server::{self, ContentKey, UploadCheck};
+use keyfold_protocol::{
+    Challenge, Committee, Descriptor, ExchangeKey, Identity, MessageError, ModelRef, Response,
+    Round, RoundId, RoundKey, Scheme, Seal, ServerKey,
+};
+use keyfold_store::catalog::StoredModel;
+use keyfold_store::{Error, Result};
+use serde::{Deserialize, Serialize};
+
+/// What a round's messages are checked against.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Terms {
+    id: RoundId,
+    pub upload_bytes: u64,
+    /// Known once the committee is.
+    spares: u16,
+}
+
+/// What a round is made from.
+pub(crate) struct Proposal<'a> {
+    pub campaign: &'a Campaign,
+    pub number: u64,
+    pub model: &'a StoredModel,
+    pub schema: Schema,
+    pub weights: Vec<u32>,
+    pub model_key: ServerKey,
+    pub opening_key: ExchangeKey,
+}
+
+/// A round whose descriptor is fixed, and whose model has yet to be encrypted.
+pub(crate) struct Draft {
+    pub descriptor: Vec<u8>,
+    pub precision: u32,
+    pub terms: Terms,
+    round: Round,
+    model_key: ServerKey,
+}
+
+impl Proposal<'_> {
+    pub(crate) fn draft(self) -> Result<Draft> {
+        let Self { campaign, number, model, schema, weights, model_key, opening_key } = self;
+        let (spec, version) = (&campaign.spec, &model.version);
+        let precision = server::precision(spec.precision, &weights, version.round.is_some())
+            .ok_or_else(|| Error::corrupt("the campaign's precision does not fit its roster"))?;
+        let tied = Tied(spec.tied.clone());
+        let encoding = Encoding {
+            precision,
+            max_weight: weights.iter().copied().max().unwrap_or(1),
+            ranges: model.files.range_history.ranges(
+                &schema,
+                &tied,
+                spec.range.and_then(Range::holding),
+            ),
+            tied,
+            metrics: spec.metrics.clone(),
+        };
+        let layout = Layout::new(schema, encoding.clone()).map_err(Error::corrupt)?;
+
+        let descriptor = Descriptor {
+            scheme: Scheme::keyfold(),
+            campaign: campaign.id.0,
+            round: number,
+            nonce: rand::random(),
+            model_key: model_key.public(),
+            opening_key,
+            model: ModelRef {
+                version: version.version,
+                bytes: version.bytes,
+                digest: version.digest,
+            },
+            settings: spec.settings.clone(),
+            roster: weights.len() as u32,
+            min_cohort: spec.min_cohort,
+            colluders: spec.colluders,
+            equal_weights: spec.weighting == Weighting::Equal,
+            encoding,
+        }
+        .to_bytes();
+        let round = Round::parse(&descriptor).map_err(Error::corrupt)?;
+        let terms = Terms { id: round.id(), upload_bytes: round.upload_bytes(&layout), spares: 0 };
+        Ok(Draft { descriptor, precision, terms, round, model_key })
+    }
+}
+
+impl Draft {
+    /// SE: encrypts the model once, and returns its key wrapped for each member.
+    pub(crate) fn encrypt(
+        &self,
+        members: &[Client],
+        model: impl Read,
+        output: impl Write,
+    ) -> Result<Vec<Opaque>> {
+        let key = ContentKey::generate(&self.round, &mut rand::rng());
+        let wrap = |member: &Client| {
+            key.wrap(&self.model_key, member.identity, member.exchange_key).map(Opaque)
+        };
+        let wrapped = members.iter().map(wrap).collect::<Result<_, _>>().map_err(Error::corrupt)?;
+        key.encrypt(model, output)?;
+        Ok(wrapped)
+    }
+}
+
+impl Terms {
+    pub(crate) fn upload_check(&self) -> UploadCheck {
+        UploadCheck::new(self.id, self.upload_bytes)
+    }
+
+    /// Checks a message that is held whole.
+    pub(crate) fn check(
+        &self,
+        phase: Phase,
+        sender: Identity,
+        message: &[u8],
+    ) -> Result<(), MessageError> {
+        match phase {
+            Phase::Upload => {
+                let mut check = self.upload_check();
+                check.update(message).and_then(|()| check.finish()).map(drop)
+            }
+            Phase::RollCall => RoundKey::parse(self.id, message)?.check(self.id, sender),
+            Phase::Seal => Seal::parse(self.id, self.spares, message).map(drop),
+            Phase::Response => Response::parse(self.id, message).map(drop),
+        }
+    }
+
+    /// AggPKGen: the notice that asks for seals, from the holders' answers to the roll call.
+    pub(crate) fn committee<K>(
+        &mut self,
+        answers: &BTreeMap<K, Opaque>,
+        spares: u16,
+    ) -> Result<Vec<u8>> {
+        self.spares = spares;
+        Ok(Committee::new(self.round_keys(answers)?, spares).to_bytes(self.id))
+    }
+
+    /// ChelGen: the notice that asks for responses, from the cohort's answers to the roll call.
+    pub(crate) fn challenge<K>(&self, answers: &BTreeMap<K, Opaque>) -> Result<Vec<u8>> {
+        Ok(Challenge::new(self.round_keys(answers)?).to_bytes(self.id))
+    }
+
+    fn round_keys<K>(&self, answers: &BTreeMap<K, Opaque>) -> Result<Vec<RoundKey>> {
+        answers
+            .values()
+            .map(|answer| RoundKey::parse(self.id, &answer.0).map_err(Error::corrupt))
+            .collect()
+    }
+}
