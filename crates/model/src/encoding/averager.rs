@@ -124,7 +124,7 @@ impl Averager {
                 return Err(Inconsistent::Counters(slot.name.clone()));
             }
             let histogram = Histogram(counters);
-            bounds.extend(histogram.bound().map(|bound| (slot.name.clone(), bound)));
+            bounds.extend(histogram.bound(slot.range).map(|bound| (slot.name.clone(), bound)));
             if let clients @ 1.. = histogram.clipped(slot.range) {
                 clipped.insert(slot.name.clone(), clients as u32);
             }

@@ -12,7 +12,7 @@ use crate::{Dtype, Schema, Tied};
 pub(super) const COUNTERS: usize = 64;
 /// Counter `i`, from 1, stands for changes up to 2^(i − `COUNTER_BIAS`).
 const COUNTER_BIAS: i32 = 31;
-/// An outlier can raise a bound to 2^8 times the median, and no further.
+/// A bound beyond 2^8 times the median is an outlier's.
 const OUTLIER_BITS: i32 = 8;
 const ROUNDS_REMEMBERED: usize = 3;
 
@@ -87,12 +87,17 @@ impl Histogram<'_> {
     }
 
     /// The exponent of the round's bound, unless nobody changed the tensor.
-    pub(super) fn bound(&self) -> Option<i32> {
+    ///
+    /// An outlier can keep `range` from shrinking but cannot widen it. If it could, the others
+    /// would undo its larger push with larger steps, and the median would follow it up for ever.
+    pub(super) fn bound(&self, range: Range) -> Option<i32> {
         let counts = (1..COUNTERS).flat_map(|index| {
             std::iter::repeat_n(index as i32 - COUNTER_BIAS, self.0[index] as usize)
         });
         let bounds: Vec<_> = counts.collect();
-        Some((lower_median(&bounds)? + OUTLIER_BITS).min(*bounds.last()?))
+        let limit = lower_median(&bounds)? + OUTLIER_BITS;
+        let counted = |&bound: &i32| if bound <= limit { bound } else { limit.min(range.0 - 1) };
+        bounds.iter().map(counted).max()
     }
 }
 

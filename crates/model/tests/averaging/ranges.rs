@@ -85,13 +85,14 @@ fn a_large_change_is_remembered_for_three_rounds() {
 }
 
 #[test]
-fn an_outlier_raises_the_bound_to_256_times_the_lower_median_at_most() {
+fn a_bound_beyond_256_times_the_lower_median_holds_the_range_but_never_widens_it() {
     assert_eq!(range_after(&[1.0, 1.0, 128.0]), 2.0 * 128.0);
     assert_eq!(range_after(&[1.0, 1.0, 256.0]), 2.0 * 256.0);
-    assert_eq!(range_after(&[1.0, 1.0, 512.0]), 2.0 * 256.0);
-    assert_eq!(range_after(&[0.25, 1.0, 4.0, 1e9]), 2.0 * 256.0);
+    assert_eq!(range_after(&[1.0, 1.0, 512.0]), 8.0);
+    assert_eq!(range_after(&[0.25, 1.0, 16.0, 1e9]), 2.0 * 16.0);
+    assert_eq!(range_after(&[0.001, 0.001, 1e9]), 2.0 * 256.0 / 512.0);
     // Clients that changed nothing do not pull the median down.
-    assert_eq!(range_after(&[0.0, 0.0, 0.0, 1.0, 1e9]), 2.0 * 256.0);
+    assert_eq!(range_after(&[0.0, 0.0, 0.0, 1.0, 256.0]), 2.0 * 256.0);
 }
 
 /// Nine clients descend towards `TARGET` by at most `limit` a round. The tenth adds 1e9 to the
@@ -108,16 +109,18 @@ fn train_beside_an_outlier(campaign: &mut Campaign, limit: f64) -> Vec<f64> {
     (0..30).map(round).collect()
 }
 
+/// Without a limit, the others' steps grow with the damage that the outlier does.
 #[test]
-fn beside_an_outlier_the_range_stops_growing_and_clients_with_bounded_steps_learn() {
-    let mut campaign = Campaign::new(single(&[0.0f64; 50]));
-    assert_eq!(train_beside_an_outlier(&mut campaign, 0.1), [512.0 * 0.125; 30]);
-    assert_near(&campaign.values::<f64>("w")[1..], &[TARGET; 49], 0.005);
+fn beside_an_outlier_the_range_stops_growing_and_the_model_learns() {
+    for limit in [0.1, f64::INFINITY] {
+        let mut campaign = Campaign::new(single(&[0.0f64; 50]));
+        assert_eq!(train_beside_an_outlier(&mut campaign, limit), [8.0; 30]);
+        assert_near(&campaign.values::<f64>("w")[1..], &[TARGET; 49], 0.001);
+    }
 }
 
-/// Steps in proportion to the outlier's damage would raise the median, and so the range, each round.
 #[test]
-fn beside_an_outlier_clients_with_unbounded_steps_learn_under_a_fixed_range() {
+fn beside_an_outlier_a_fixed_range_stays_fixed() {
     let mut campaign = Campaign::new(single(&[0.0f64; 50]));
     campaign.fixed_range = Range::holding(1.0);
     assert_eq!(train_beside_an_outlier(&mut campaign, f64::INFINITY), [1.0; 30]);
