@@ -1,6 +1,6 @@
 //! The parts of the OpenAPI document that all routes share.
 
-use keyfold_api::Problem;
+use keyfold_api::{Problem, SessionId};
 use utoipa::openapi::security::{HttpAuthScheme, HttpBuilder, SecurityScheme};
 use utoipa::openapi::{Content, OpenApi, Ref, ResponseBuilder};
 use utoipa::{OpenApi as _, ToSchema};
@@ -18,7 +18,7 @@ pub struct Binary(pub Vec<u8>);
         description = "Secure aggregation for federated learning. The round coordinator serves \
                        `/v1/campaigns`, and the key registry the rest of `/v1`.",
     ),
-    components(schemas(Problem)),
+    components(schemas(Problem, SessionId)),
     security(("token" = [])),
 )]
 struct Base;

@@ -67,6 +67,12 @@ pub struct Blobs(Arc<dyn ObjectStore>);
 impl Blobs {
     /// Opens `s3://`, `gs://` or `az://` with credentials from the environment, or a `file://` folder.
     pub fn open(url: &Url) -> Result<Self> {
+        // The library's errors quote the URL.
+        if url.password().is_some() {
+            return Err(
+                io::Error::other("credentials go in the environment, not in the URL").into()
+            );
+        }
         if url.scheme() == "file" {
             let folder = url
                 .to_file_path()

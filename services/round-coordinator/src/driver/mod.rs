@@ -63,7 +63,7 @@ async fn drive(coordinator: Coordinator, campaign: CampaignId) {
         match coordinator.step(campaign).await {
             Ok(Next::Now) => {}
             Ok(Next::Within(delay)) => {
-                drop(coordinator.shutdown.run_until_cancelled(signals.wait(delay.min(TICK))).await)
+                coordinator.shutdown.run_until_cancelled(signals.wait(delay.min(TICK))).await;
             }
             Ok(Next::Never) => return,
             Err(error) => {

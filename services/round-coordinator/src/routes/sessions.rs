@@ -134,7 +134,10 @@ async fn task(
             Some(_) => {}
             // As after a restore from a backup. The client has only to forget the round.
             None => {
-                return over(Some(Void::new(VoidReason::Interrupted, "the round is not on record")));
+                return over(Some(Void::new(
+                    VoidReason::Interrupted,
+                    "the round is not on record",
+                )));
             }
         }
     }

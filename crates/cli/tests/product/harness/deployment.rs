@@ -1,0 +1,191 @@
+//! A deployment's processes, with a fresh database and a folder of their own.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::sync::Mutex;
+use std::time::Duration;
+
+use keyfold_sdk::{Admin, Server};
+use sqlx::{AssertSqlSafe, Connection, PgConnection};
+use tempfile::TempDir;
+use url::Url;
+use uuid::Uuid;
+
+use super::gateway::Gateway;
+use super::{Http, keyfold};
+
+const OPERATOR_CREDENTIAL: &str = "operator-credential-for-tests-0123456789";
+const MASTER_KEY_DIGITS: [(&str, &str); 3] =
+    [("key-registry", "a1"), ("round-coordinator", "b2"), ("aggregator", "c3")];
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Kind {
+    Embedded,
+    Separate,
+}
+
+pub(crate) struct Deployment {
+    pub kind: Kind,
+    pub gateway: Gateway,
+    processes: Mutex<Vec<Process>>,
+    database_url: Option<String>,
+    folder: TempDir,
+}
+
+/// A service that is listening. It is killed when dropped.
+pub(crate) struct Process {
+    pub child: Child,
+    pub url: String,
+}
+
+impl Deployment {
+    pub(crate) async fn start(kind: Kind) -> Self {
+        let database_url =
+            if kind == Kind::Separate { Some(Self::new_database().await) } else { None };
+        let (gateway, folder) = (Gateway::start().await, tempfile::tempdir().unwrap());
+        let deployment = Self { kind, gateway, processes: Mutex::default(), database_url, folder };
+        deployment.restart(&[]);
+        deployment
+    }
+
+    /// Kills every service, and starts it again with these settings added.
+    pub(crate) fn restart(&self, settings: &[(&str, &str)]) {
+        let mut processes = self.processes.lock().unwrap();
+        processes.clear();
+        let services = match self.kind {
+            Kind::Embedded => vec!["serve"],
+            Kind::Separate => MASTER_KEY_DIGITS.map(|(service, _)| service).to_vec(),
+        };
+        for service in services {
+            let log = File::options().create(true).append(true).open(self.log()).unwrap();
+            processes.push(Process::start(
+                self.service(service).envs(settings.iter().copied()).stderr(log),
+            ));
+        }
+        let coordinator = processes.get(1).unwrap_or(&processes[0]);
+        self.gateway.route(&processes[0].url, &coordinator.url);
+    }
+
+    /// The command that starts one service of this deployment.
+    pub(crate) fn service(&self, name: &str) -> Command {
+        let mut command = keyfold(self.folder());
+        command
+            .args([name, "--json", "--listen", "127.0.0.1:0"])
+            .env("KEYFOLD_LOG", "info,keyfold=debug");
+        if let Some((_, digits)) = MASTER_KEY_DIGITS.iter().find(|(service, _)| *service == name) {
+            command
+                .env("KEYFOLD_MASTER_KEY", digits.repeat(32))
+                .env("KEYFOLD_OPERATOR_CREDENTIAL", OPERATOR_CREDENTIAL)
+                .env("KEYFOLD_DATABASE_URL", self.database_url.as_ref().unwrap())
+                .env("KEYFOLD_REDIS_URL", Self::redis_url())
+                .env("KEYFOLD_BLOB_URL", Url::from_file_path(self.blob_folder()).unwrap().as_str());
+        }
+        command
+    }
+
+    pub(crate) fn service_urls(&self) -> Vec<String> {
+        self.processes.lock().unwrap().iter().map(|process| process.url.clone()).collect()
+    }
+
+    pub(crate) fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    /// Every file in the blob store.
+    pub(crate) fn blobs(&self) -> Vec<PathBuf> {
+        fn files(path: PathBuf) -> Vec<PathBuf> {
+            match fs::read_dir(&path) {
+                Ok(entries) => entries.flatten().flat_map(|entry| files(entry.path())).collect(),
+                Err(_) => Vec::from_iter(path.is_file().then_some(path)),
+            }
+        }
+        files(self.blob_folder())
+    }
+
+    pub(crate) fn server(&self) -> Server {
+        Server::new(&self.gateway.url).unwrap().patience(Duration::from_secs(60))
+    }
+
+    pub(crate) fn http(&self) -> Http {
+        Http::new(&self.gateway.url)
+    }
+
+    pub(crate) fn operator_credential(&self) -> String {
+        let file = fs::read_to_string(self.folder().join("keyfold-data/operator-credential"));
+        file.unwrap_or(OPERATOR_CREDENTIAL.into()).trim().into()
+    }
+
+    pub(crate) fn operator(&self) -> Admin {
+        Admin::new(self.server(), self.operator_credential())
+    }
+
+    pub(crate) fn redis_url() -> String {
+        std::env::var("TEST_REDIS_URL").expect("TEST_REDIS_URL is not set: run scripts/test")
+    }
+
+    pub(crate) async fn new_database() -> String {
+        let server = std::env::var("TEST_POSTGRES_URL")
+            .expect("TEST_POSTGRES_URL is not set: run scripts/test");
+        let name = format!("test_{}", Uuid::new_v4().simple());
+        let mut connection = PgConnection::connect(&server).await.unwrap();
+        sqlx::raw_sql(AssertSqlSafe(format!("CREATE DATABASE {name}")))
+            .execute(&mut connection)
+            .await
+            .unwrap();
+        let mut url = Url::parse(&server).unwrap();
+        url.set_path(&name);
+        url.into()
+    }
+
+    /// Whatever a test has done, no service has panicked or logged a secret.
+    pub(super) fn check_logs(&self) {
+        let log = fs::read_to_string(self.log()).unwrap();
+        assert!(log.contains("request"), "the log is not at debug level");
+        let keys = MASTER_KEY_DIGITS.map(|(_, digits)| digits.repeat(32));
+        let marks =
+            ["panicked", "kfc_", "kfi_", "eyJ0", &self.operator_credential()].map(String::from);
+        for mark in marks.iter().chain(&keys) {
+            assert!(!log.contains(mark), "the log holds {mark:?}");
+        }
+    }
+
+    fn blob_folder(&self) -> PathBuf {
+        self.folder().join("keyfold-data/blobs")
+    }
+
+    fn log(&self) -> PathBuf {
+        self.folder().join("services.log")
+    }
+}
+
+impl Drop for Deployment {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let log = fs::read_to_string(self.log()).unwrap_or_default();
+            log.lines().filter(|line| !line.contains("DEBUG")).for_each(|line| eprintln!("{line}"));
+        }
+    }
+}
+
+impl Process {
+    pub(crate) fn start(command: &mut Command) -> Self {
+        let mut process =
+            Self { child: command.stdout(Stdio::piped()).spawn().unwrap(), url: String::new() };
+        let line = BufReader::new(process.child.stdout.take().unwrap())
+            .lines()
+            .next()
+            .expect("the service did not start");
+        let listening: serde_json::Value = serde_json::from_str(&line.unwrap()).unwrap();
+        process.url = listening["url"].as_str().unwrap().into();
+        process
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        drop(self.child.kill());
+        drop(self.child.wait());
+    }
+}
