@@ -231,7 +231,8 @@ mod tests {
 
     #[test]
     fn each_broken_rule_names_its_field() {
-        let cases: [(&str, fn(&mut CampaignSpec)); 15] = [
+        type Change = fn(&mut CampaignSpec);
+        let cases: [(&str, Change); _] = [
             ("name", |spec| spec.name.clear()),
             ("name", |spec| spec.name.push_str("\u{1b}[2J")),
             ("rounds", |spec| spec.rounds = Some(0)),

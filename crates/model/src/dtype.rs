@@ -6,6 +6,8 @@ use bytemuck::{CheckedBitPattern, NoUninit};
 use half::{bf16, f16};
 use serde::{Deserialize, Serialize};
 
+use crate::blind::Blind;
+
 /// The type of a tensor's elements. It serialises under its safetensors name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "UPPERCASE")]
@@ -76,7 +78,7 @@ pub trait Element: Arithmetic + CheckedBitPattern + NoUninit {
 #[allow(unreachable_pub)]
 pub trait Arithmetic: Copy {
     /// `trained − received`, and 0 wherever the two have the same bits.
-    fn change(trained: Self, received: Self) -> f64;
+    fn change(trained: Self, received: Self, blind: Blind) -> f64;
     fn to_float(self) -> f64;
     fn to_integer(self) -> i128;
     /// The nearest finite value.
@@ -92,12 +94,12 @@ macro_rules! floats {
         }
 
         impl Arithmetic for $type {
-            fn change(trained: Self, received: Self) -> f64 {
-                let differ = trained.to_bits() != received.to_bits();
-                keep_if(differ, trained.to_float() - received.to_float())
+            fn change(trained: Self, received: Self, blind: Blind) -> f64 {
+                let difference = $widen(trained, blind) - $widen(received, blind);
+                blind.keep_if((trained.to_bits() ^ received.to_bits()).into(), difference)
             }
             fn to_float(self) -> f64 {
-                $widen(self)
+                self.into()
             }
             fn to_integer(self) -> i128 {
                 self.to_float() as i128
@@ -114,9 +116,9 @@ macro_rules! floats {
 
 floats! {
     f16, F16, widen_f16, f16::from_f64;
-    bf16, Bf16, |x: bf16| f64::from(f32::from_bits(u32::from(x.to_bits()) << 16)), bf16::from_f64;
-    f32, F32, f64::from, |x| x as f32;
-    f64, F64, f64::from, f64::from;
+    bf16, Bf16, |x: bf16, _| f64::from(f32::from_bits(u32::from(x.to_bits()) << 16)), bf16::from_f64;
+    f32, F32, |x, _| f64::from(x), |x| x as f32;
+    f64, F64, |x, _| x, f64::from;
 }
 
 macro_rules! integers {
@@ -126,7 +128,7 @@ macro_rules! integers {
         }
 
         impl Arithmetic for $type {
-            fn change(trained: Self, received: Self) -> f64 {
+            fn change(trained: Self, received: Self, _: Blind) -> f64 {
                 // In two exact halves, because converting an i128 branches.
                 let change = trained.to_integer() - received.to_integer();
                 (change >> 32) as i64 as f64 * 4_294_967_296.0 + f64::from(change as u32)
@@ -159,19 +161,14 @@ integers! {
     i64, I64, i64::MIN, i64::MAX, |x| x as i64;
 }
 
-/// `value` or 0, without a branch.
-pub(crate) fn keep_if(condition: bool, value: f64) -> f64 {
-    f64::from_bits(value.to_bits() & u64::from(condition).wrapping_neg())
-}
-
 /// The conversion in `half` branches on the class of the number where hardware does not help.
-fn widen_f16(x: f16) -> f64 {
+fn widen_f16(x: f16, blind: Blind) -> f64 {
     let bits = u64::from(x.to_bits());
     let (sign, exponent, fraction) = (bits >> 15, (bits >> 10) & 31, bits & 1023);
-    let normal = u64::from(exponent != 0);
+    let normal = blind.is_nonzero(exponent);
     let scale = f64::from_bits((exponent + 999 - normal) << 52);
     let magnitude = (f64::from((fraction | normal << 10) as i32) * scale).to_bits();
-    let not_finite = u64::from(exponent == 31).wrapping_neg() & (0x7ff << 52);
+    let not_finite = blind.is_nonzero(exponent ^ 31).wrapping_sub(1) & (0x7ff << 52);
     f64::from_bits(sign << 63 | magnitude | not_finite)
 }
 
@@ -179,11 +176,17 @@ fn widen_f16(x: f16) -> f64 {
 mod tests {
     use super::*;
 
+    fn change<T: Arithmetic>(trained: T, received: T) -> f64 {
+        T::change(trained, received, Blind::new())
+    }
+
     #[test]
     fn every_half_precision_value_widens_as_the_library_does() {
         for bits in 0..=u16::MAX {
             let (a, b) = (f16::from_bits(bits), bf16::from_bits(bits));
-            for (ours, theirs) in [(a.to_float(), a.to_f64()), (b.to_float(), b.to_f64())] {
+            for (ours, theirs) in
+                [(change(a, f16::ZERO), a.to_f64()), (change(b, bf16::ZERO), b.to_f64())]
+            {
                 assert!(ours.to_bits() == theirs.to_bits() || ours.is_nan() && theirs.is_nan());
             }
         }
@@ -191,9 +194,9 @@ mod tests {
 
     #[test]
     fn a_change_between_large_integers_is_exact() {
-        assert_eq!(i64::change(i64::MAX, i64::MAX - 3), 3.0);
-        assert_eq!(u64::change(u64::MAX - 3, u64::MAX), -3.0);
-        assert_eq!(i64::change(i64::MIN, i64::MAX), -(2f64.powi(64)));
-        assert_eq!(bool::change(false, true), -1.0);
+        assert_eq!(change(i64::MAX, i64::MAX - 3), 3.0);
+        assert_eq!(change(u64::MAX - 3, u64::MAX), -3.0);
+        assert_eq!(change(i64::MIN, i64::MAX), -(2f64.powi(64)));
+        assert_eq!(change(false, true), -1.0);
     }
 }

@@ -7,6 +7,7 @@
 #[cfg(target_endian = "big")]
 compile_error!("tensors are kept in their little-endian file representation");
 
+mod blind;
 mod dtype;
 pub mod encoding;
 pub mod file;

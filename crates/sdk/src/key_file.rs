@@ -103,7 +103,8 @@ fn read(path: &Path) -> Result<ClientKeys, BoxError> {
     Ok(ClientKeys::from_bytes(&content.signing_key, &content.exchange_key))
 }
 
-#[cfg(all(test, unix))]
+#[cfg(test)]
+#[cfg(unix)]
 mod tests {
     use std::os::unix::fs::PermissionsExt;
 

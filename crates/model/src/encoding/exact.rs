@@ -1,7 +1,7 @@
 //! Numbers that travel without quantisation: metrics, and the changes of integer scalars.
 
 use super::{power_of_two, round};
-use crate::dtype::keep_if;
+use crate::blind::Blind;
 
 /// Bits after the binary point.
 pub(super) const FRACTION_BITS: i32 = 40;
@@ -20,15 +20,16 @@ impl Weighted {
     /// A metric that is not finite, or too large, gets weight 0.
     pub(super) fn metric(weight: u32, value: f64) -> Self {
         let product = f64::from(weight) * value * power_of_two(FRACTION_BITS);
-        let fits = product.abs() < BIAS as f64;
+        let blind = Blind::new();
+        let fits = blind.is_nonzero((product.abs() < BIAS as f64).into());
         // In three parts, because a cast to i128 branches on the value.
-        let (mut rest, mut product) = (keep_if(fits, product), 0);
+        let (mut rest, mut product) = (blind.keep_if(fits, product), 0);
         for shift in [74, 37, 0] {
             let part = round(rest * power_of_two(-shift));
             rest -= part as f64 * power_of_two(shift);
             product += i128::from(part) << shift;
         }
-        Self { weight: u64::from(weight) * u64::from(fits), product }
+        Self { weight: u64::from(weight) * fits, product }
     }
 
     /// `None` if the change is too large to travel.

@@ -8,6 +8,7 @@ use super::exact::Weighted;
 use super::layout::{Overlap, Slot};
 use super::range::Magnitude;
 use super::{Layout, Metrics, round};
+use crate::blind::Blind;
 use crate::dtype::{Arithmetic, with_element};
 use crate::{Mismatch, Model};
 
@@ -127,7 +128,11 @@ impl Update {
     ) -> impl Iterator<Item = f64> {
         let trained = self.trained.tensors[name].part::<T>(start, len);
         let received = self.received.tensors[name].part::<T>(start, len);
-        trained.iter().zip(received).map(|(&trained, &received)| T::change(trained, received))
+        let blind = Blind::new();
+        trained
+            .iter()
+            .zip(received)
+            .map(move |(&trained, &received)| T::change(trained, received, blind))
     }
 }
 

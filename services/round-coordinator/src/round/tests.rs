@@ -1,3 +1,6 @@
+// One range of clients for each phase, and sometimes there is one phase.
+#![allow(clippy::single_range_in_vec_init)]
+
 use std::ops::Range;
 
 use rand::SeedableRng;

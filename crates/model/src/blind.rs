@@ -1,0 +1,25 @@
+//! Choices on secret values that stay free of branches after optimisation.
+
+/// Tests words by a shift whose size the compiler cannot see.
+///
+/// Given a plain mask, it recognises a condition and may branch on it. Make one outside a loop, and
+/// the loop can still be vectorised.
+#[derive(Clone, Copy, Debug)]
+#[allow(unreachable_pub, reason = "the sealed `Arithmetic` trait names it")]
+pub struct Blind(u32);
+
+impl Blind {
+    pub(crate) fn new() -> Self {
+        Self(std::hint::black_box(u64::BITS - 1))
+    }
+
+    /// 1 or 0.
+    pub(crate) fn is_nonzero(self, word: u64) -> u64 {
+        (word | word.wrapping_neg()).wrapping_shr(self.0)
+    }
+
+    /// `value` if `word` is not zero, and otherwise 0.
+    pub(crate) fn keep_if(self, word: u64, value: f64) -> f64 {
+        f64::from_bits(value.to_bits() & self.is_nonzero(word).wrapping_neg())
+    }
+}
