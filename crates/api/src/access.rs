@@ -9,6 +9,7 @@ use crate::{ClientId, CredentialId, InvitationId, Secret, TenantId};
 
 /// An organisation. Nothing of one tenant is visible to another.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Tenant {
     pub id: TenantId,
     pub name: String,
@@ -23,6 +24,7 @@ pub struct NewTenant {
 
 /// A long-lived secret with which a tenant's administrator gets tokens.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Credential {
     pub id: CredentialId,
     pub tenant: TenantId,
@@ -40,6 +42,7 @@ pub struct NewCredential {
 
 /// A new credential. Only a hash of its secret is stored.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct IssuedCredential {
     #[serde(flatten)]
     pub credential: Credential,
@@ -48,6 +51,7 @@ pub struct IssuedCredential {
 
 /// A secret with which clients enrol in a tenant.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Invitation {
     pub id: InvitationId,
     /// How many clients may enrol with it.
@@ -76,6 +80,7 @@ impl Default for NewInvitation {
 
 /// A new invitation. Only a hash of its secret is stored.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct IssuedInvitation {
     #[serde(flatten)]
     pub invitation: Invitation,
@@ -98,6 +103,7 @@ pub struct Enrolment {
 
 /// An enrolled client.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Client {
     pub id: ClientId,
     pub tenant: TenantId,

@@ -10,6 +10,7 @@ use crate::{CampaignId, CampaignSpec, Phase, TenantId};
 
 /// The training of one model, round after round.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Campaign {
     pub id: CampaignId,
     pub tenant: TenantId,
@@ -52,6 +53,7 @@ pub struct CampaignFilter {
 
 /// What a campaign is doing now.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Activity {
     /// Clients that have sent a recent heartbeat.
     pub online: u32,
@@ -82,6 +84,7 @@ pub enum Wait {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct PhaseProgress {
     pub round: u64,
     pub phase: Phase,
@@ -93,6 +96,7 @@ pub struct PhaseProgress {
 
 /// One published version of a campaign's model.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct ModelVersion {
     pub version: u64,
     /// The round that made it, or null for the initial model.

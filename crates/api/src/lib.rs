@@ -1,6 +1,7 @@
 //! The wire types and error codes of Keyfold's REST interface, shared by the services and the SDK.
 //!
-//! Replies may gain fields, and their enums may gain values, which older readers see as `Unknown`.
+//! Replies may gain fields, and an enum that has `Unknown` may gain values. A request's new field
+//! must be left out while it is at its default, because older servers refuse what they do not know.
 
 mod access;
 mod campaign;

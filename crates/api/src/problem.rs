@@ -96,6 +96,7 @@ codes! {
     InvalidInvitation = 403, "The invitation is unknown, expired, revoked or used up";
     NotFound = 404, "There is no such thing in this tenant";
     MethodNotAllowed = 405, "The path does not take this method";
+    IncompleteBody = 408, "The body stalled or broke off, so send it again";
     NameTaken = 409, "The name is in use";
     IdentityTaken = 409, "The identity is enrolled with another tenant or exchange key";
     IdempotencyConflict = 409, "The idempotency key was used for a different request";

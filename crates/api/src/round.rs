@@ -21,6 +21,7 @@ pub enum Phase {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Round {
     /// Counted from 1, void rounds included.
     pub number: u64,
@@ -41,6 +42,7 @@ pub struct Round {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct RoundDetail {
     #[serde(flatten)]
     pub round: Round,
@@ -71,6 +73,7 @@ impl RoundStatus {
 
 /// How many clients reached each step. All but the roster are filled in when the last phase closes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Participation {
     pub roster: u32,
     pub uploaded: u32,
@@ -84,6 +87,7 @@ pub struct Participation {
 
 /// What a published round gave.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Outcome {
     pub model_version: u64,
     /// For each tensor whose range was too small, the number of clients that it clipped.
@@ -94,6 +98,7 @@ pub struct Outcome {
 
 /// Why a round did not change the model.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Void {
     pub reason: VoidReason,
     pub detail: String,

@@ -6,6 +6,7 @@ use keyfold_model::Statistics;
 use keyfold_model::encoding::{PRECISIONS, Range};
 use keyfold_protocol::{MAX_HOLDERS, MAX_ROSTER, Packing};
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
 use crate::text::words;
@@ -14,6 +15,8 @@ use crate::{Phase, Problem, check_name, check_range};
 const MAX_METRICS: usize = 256;
 const MAX_PATTERNS: usize = 256;
 const MAX_SETTINGS_BYTES: usize = 64 << 10;
+/// Replies wrap the settings in more levels, and JSON parsers stop at some depth.
+const MAX_SETTINGS_DEPTH: usize = 32;
 const WEEK_MS: u64 = 7 * 24 * 3_600_000;
 
 /// A campaign's terms, which never change. All but the name have defaults.
@@ -58,17 +61,20 @@ pub struct CampaignSpec {
     pub metrics: Vec<String>,
     /// Passed to every trainer.
     #[schema(value_type = Object)]
-    pub settings: serde_json::Map<String, serde_json::Value>,
+    pub settings: Map<String, Value>,
     pub timeouts: Timeouts,
 }
 
 /// How much each client counts in the mean.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "snake_case")]
+#[non_exhaustive]
 pub enum Weighting {
     /// By the weight that it declares, usually its number of examples.
     Declared,
     Equal,
+    #[serde(other)]
+    Unknown,
 }
 
 words!(Weighting);
@@ -136,7 +142,7 @@ impl Default for CampaignSpec {
             statistics: Statistics::default().0,
             tied: Vec::new(),
             metrics: Vec::new(),
-            settings: serde_json::Map::new(),
+            settings: Map::new(),
             timeouts: Timeouts::default(),
         }
     }
@@ -158,11 +164,12 @@ impl CampaignSpec {
         check_range("rounds", self.rounds.unwrap_or(1), 1..=u32::MAX)?;
         self.validate_sizes()?;
         self.validate_encoding()?;
-        if serde_json::json!(self.settings).to_string().len() > MAX_SETTINGS_BYTES {
-            return Err(Problem::invalid(
-                "settings",
-                format!("must fit in {MAX_SETTINGS_BYTES} bytes"),
-            ));
+        let settings = json!(self.settings);
+        if settings.to_string().len() > MAX_SETTINGS_BYTES || depth(&settings) > MAX_SETTINGS_DEPTH
+        {
+            let rule =
+                format!("must fit in {MAX_SETTINGS_BYTES} bytes and {MAX_SETTINGS_DEPTH} levels");
+            return Err(Problem::invalid("settings", rule));
         }
         self.timeouts.validate()
     }
@@ -189,6 +196,9 @@ impl CampaignSpec {
                 format!("must be above 0 and at most 2^31, not {range}"),
             ));
         }
+        if self.weighting == Weighting::Unknown {
+            return Err(Problem::invalid("weighting", "must be declared or equal"));
+        }
         check_range("max_weight", self.max_weight, 1..=u32::MAX)?;
         if self.statistics.len() > MAX_PATTERNS {
             return Err(Problem::invalid(
@@ -208,6 +218,14 @@ impl CampaignSpec {
             ));
         }
         Ok(())
+    }
+}
+
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+        Value::Object(fields) => 1 + fields.values().map(depth).max().unwrap_or(0),
+        _ => 0,
     }
 }
 
@@ -244,6 +262,11 @@ mod tests {
             ("max_roster", |spec| spec.max_roster = 58_027),
             ("max_key_holders", |spec| (spec.colluders, spec.max_key_holders) = (1, 2)),
             ("precision", |spec| spec.precision = 25),
+            ("weighting", |spec| spec.weighting = "eqal".parse().unwrap()),
+            ("settings", |spec| {
+                spec.settings
+                    .extend([("deep".into(), (0..32).fold(json!(0), |inner, _| json!([inner])))])
+            }),
             ("max_weight", |spec| spec.max_weight = 0),
             ("tied", |spec| spec.tied = vec![vec!["alone".into()]]),
             ("metrics", |spec| spec.metrics = vec!["loss".into(); 2]),

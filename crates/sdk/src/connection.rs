@@ -9,12 +9,14 @@ use reqwest::{Method, RequestBuilder, Response, StatusCode, header};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use crate::{Error, Result, Server};
 
 /// For a request that is not a transfer. It is above the server's wait in a long poll.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(45);
+/// Shorter, because heartbeats wait for the token.
+const SIGN_IN_TIMEOUT: Duration = Duration::from_secs(10);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// Above the largest reply, which is the challenge of the largest cohort or a page of campaigns.
@@ -54,8 +56,20 @@ impl Connection {
 
     /// Sends a request until it is answered. Repeats carry the same headers and body.
     pub(crate) async fn call<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
-        let request = request.timeout(REQUEST_TIMEOUT);
-        self.retry(|| async { read(self.send(copy(&request)?).await?).await }).await
+        self.call_within(REQUEST_TIMEOUT, request).await
+    }
+
+    /// As [`Self::call`], giving each attempt this long.
+    pub(crate) async fn call_within<T: DeserializeOwned>(
+        &self,
+        limit: Duration,
+        request: RequestBuilder,
+    ) -> Result<T> {
+        self.retry(|| async {
+            let attempt = async { read(self.send(copy(&request)?).await?).await };
+            timeout(limit, attempt).await.map_err(Setback::network)?
+        })
+        .await
     }
 
     /// As [`Self::call`], for a route that takes no token.
@@ -71,8 +85,9 @@ impl Connection {
         &self,
         attempt: impl Fn() -> F,
     ) -> Result<T> {
-        let (mut failing_since, mut pause) = (None, FIRST_PAUSE);
+        let (mut patience, mut pause) = (self.server.patience, FIRST_PAUSE);
         loop {
+            let began = Instant::now();
             let (error, least) = match attempt().await {
                 Ok(value) => return Ok(value),
                 Err(Setback::Lasting(error)) => return Err(error),
@@ -80,11 +95,11 @@ impl Connection {
             };
             // Jitter keeps clients that lost the server together from coming back together.
             let wait = least.max(pause.mul_f64(rand::random_range(0.5..1.0)));
-            if failing_since.get_or_insert_with(Instant::now).elapsed().saturating_add(wait)
-                > self.server.patience
-            {
+            if wait > patience {
                 return Err(error);
             }
+            // A transfer that ran for long before it broke was not failing all that time.
+            patience = (patience - wait).saturating_sub(began.elapsed().min(REQUEST_TIMEOUT));
             tracing::warn!(%error, "a request failed, and will be repeated");
             tokio::time::sleep(wait).await;
             pause = LONGEST_PAUSE.min(2 * pause);
@@ -96,7 +111,7 @@ impl Connection {
         let token = self.token().await?.token;
         match check(request.bearer_auth(token.expose()).send().await).await {
             // If it is the login that is wrong, then signing in again says so.
-            Err(Setback::Lasting(error))
+            Err(Setback::Lasting(error) | Setback::Passing(error, _))
                 if matches!(error.code(), Some(Code::Unauthenticated | Code::TokenExpired)) =>
             {
                 *self.token.lock().await = None;
@@ -139,7 +154,7 @@ impl Connection {
         path: &str,
         body: &(impl Serialize + Sync),
     ) -> Attempt<T> {
-        let request = self.request(Method::POST, path).json(body).timeout(REQUEST_TIMEOUT);
+        let request = self.request(Method::POST, path).json(body).timeout(SIGN_IN_TIMEOUT);
         read(check(request.send().await).await?).await
     }
 }
@@ -189,6 +204,9 @@ async fn check(response: reqwest::Result<Response>) -> Attempt<Response> {
     let passing = status.is_server_error()
         || matches!(status, StatusCode::REQUEST_TIMEOUT | StatusCode::TOO_MANY_REQUESTS);
     let error = match read::<Problem>(response).await {
+        Ok(problem) if problem.code == Code::TokenExpired => {
+            return Err(Setback::Passing(problem.into(), Duration::ZERO));
+        }
         Ok(problem) => problem.into(),
         Err(broken @ Setback::Passing(..)) => return Err(broken),
         Err(_) if passing => Error::Unreachable(format!("a proxy answered {status}")),

@@ -29,6 +29,8 @@ pub enum Error {
     Refused(Refusal),
     #[error("training failed: {0}")]
     Trainer(BoxError),
+    #[error("what was being uploaded could not be read: {0}")]
+    Source(std::io::Error),
     #[error("{}: {cause}", path.display())]
     File { path: PathBuf, cause: BoxError },
 }

@@ -53,8 +53,15 @@ pub use keyfold_api::{
 pub use keyfold_model::encoding::Metrics;
 pub use keyfold_model::file::FileError;
 pub use keyfold_model::{Dtype, Element, Model, Tensor, TensorError, bf16, f16};
-pub use keyfold_protocol::Identity;
 pub use keyfold_protocol::client::{Policy, Refusal};
+pub use keyfold_protocol::{Digest, ExchangeKey, Identity};
 pub use participant::{Event, Participant};
 pub use server::Server;
 pub use trainer::{RoundInfo, Trainer};
+
+/// The errors inside a [`Refusal`].
+pub mod causes {
+    pub use keyfold_model::Mismatch;
+    pub use keyfold_model::encoding::{EncodingError, UpdateError};
+    pub use keyfold_protocol::{DescriptorError, KeyError, MessageError};
+}

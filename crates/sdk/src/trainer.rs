@@ -2,16 +2,16 @@
 
 use crate::{BoxError, Metrics, Model};
 
-/// Training on one client's data. It runs on a thread of its own, and may block for as long as the
-/// campaign's upload timeout allows.
+/// Training on one client's data.
 pub trait Trainer: Send + 'static {
     /// This client's share in the mean, usually its number of examples. The server sees it.
     ///
-    /// It is asked again after each round, so the data may grow.
+    /// It is asked again after each round, so the data may grow. It must not block.
     fn weight(&self) -> u64;
 
     /// Trains `model` in place, keeping its tensors' names, types and shapes.
     ///
+    /// It has a thread of its own, and may take as long as the campaign's upload timeout allows.
     /// Of the metrics returned, those that the campaign names are averaged like the model.
     fn train(&mut self, model: &mut Model, round: &RoundInfo) -> Result<Metrics, BoxError>;
 }

@@ -8,12 +8,12 @@ use bytes::Bytes;
 use futures_util::stream;
 use reqwest::{Body, RequestBuilder, header};
 use serde::de::DeserializeOwned;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, mpsc, oneshot};
 use tokio::time::timeout;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
-use crate::Result;
 use crate::connection::{Attempt, Connection, Setback, copy, read};
+use crate::{Error, Result};
 
 /// A transfer may take any time, as long as it never stands still for this long.
 const STALL_TIMEOUT: Duration = Duration::from_secs(120);
@@ -35,15 +35,20 @@ impl Connection {
             let (chunks, mut receiver) = mpsc::channel(4);
             let (write, moved) = (write.clone(), Arc::new(Notify::new()));
             let sink = Sink { chunks, moved: moved.clone() };
+            let (failed, failure) = oneshot::channel();
             tokio::task::spawn_blocking(move || {
                 let mut sink = BufWriter::with_capacity(CHUNK_BYTES, sink);
-                if let Err(error) = write(&mut sink).and_then(|()| sink.flush()) {
-                    drop(sink.get_ref().chunks.blocking_send(Err(error)));
-                }
+                let written = write(&mut sink).and_then(|()| sink.flush());
+ // With the channel closed, it is the request that has failed, and that says why.
+ if let (Err(error), false) = (written, sink.get_ref().chunks.is_closed()) {
+     drop(failed.send(error));
+ }
             });
             let body = Body::wrap_stream(stream::poll_fn(move |context| receiver.poll_recv(context)));
             let request = copy(&request)?.body(body);
             tokio::select! {
+                biased;
+                Ok(error) = failure => Err(Error::Source(error).into()),
                 reply = async { read(self.send(request).await?).await } => reply,
                 () = async { while timeout(STALL_TIMEOUT, moved.notified()).await.is_ok() {} } => Err(Setback::network(stalled())),
             }

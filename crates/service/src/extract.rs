@@ -75,7 +75,7 @@ pub fn chunks(body: Body, limit: u64) -> impl Stream<Item = Result<Bytes>> + Sen
     let mut seen = 0;
     body.into_data_stream().map(move |chunk| {
         let chunk = chunk.map_err(|error| {
-            Failure::new(Code::InvalidRequest, format!("the body broke off: {error}"))
+            Failure::new(Code::IncompleteBody, format!("the body broke off: {error}"))
         })?;
         seen += chunk.len() as u64;
         if declared.max(seen) > limit {

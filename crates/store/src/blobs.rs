@@ -1,6 +1,8 @@
 //! Large, immutable data in an object store or a folder.
 
+use std::fs;
 use std::io::{self, Read, Write};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -35,8 +37,9 @@ impl Path {
         Self(format!("{}/{}/rounds/{round}", campaign.tenant, campaign.id))
     }
 
-    pub fn models(campaign: &Campaign) -> Self {
-        Self(format!("{}/{}/models", campaign.tenant, campaign.id))
+    /// The folder of the model that one round makes. The initial model is round 0's.
+    pub fn model(campaign: &Campaign, round: u64) -> Self {
+        Self(format!("{}/{}/models/{round}", campaign.tenant, campaign.id))
     }
 
     pub fn child(&self, name: &str) -> Self {
@@ -62,7 +65,11 @@ pub struct Blob {
 }
 
 #[derive(Clone)]
-pub struct Blobs(Arc<dyn ObjectStore>);
+pub struct Blobs {
+    store: Arc<dyn ObjectStore>,
+    /// Where the store is on disk, if it is.
+    folder: Option<Arc<std::path::Path>>,
+}
 
 impl Blobs {
     /// Opens `s3://`, `gs://` or `az://` with credentials from the environment, or a `file://` folder.
@@ -85,18 +92,17 @@ impl Blobs {
                 ["AWS_", "AZURE_", "GOOGLE_"].iter().any(|vendor| name.starts_with(vendor))
             });
         let (store, prefix) = object_store::parse_url_opts(url, settings)?;
-        Ok(Self(Arc::new(PrefixStore::new(store, prefix))))
+        Ok(Self { store: Arc::new(PrefixStore::new(store, prefix)), folder: None })
     }
 
     pub fn in_folder(folder: &std::path::Path) -> Result<Self> {
-        std::fs::create_dir_all(folder)?;
-        let store =
-            LocalFileSystem::new_with_prefix(folder)?.with_fsync(true).with_automatic_cleanup(true);
-        Ok(Self(Arc::new(store)))
+        fs::create_dir_all(folder)?;
+        let store = LocalFileSystem::new_with_prefix(folder)?.with_fsync(true);
+        Ok(Self { store: Arc::new(store), folder: Some(folder.into()) })
     }
 
     pub async fn get(&self, path: &Path) -> Result<Bytes> {
-        Ok(self.0.get(&path.key()).await?.bytes().await?)
+        Ok(self.store.get(&path.key()).await?.bytes().await?)
     }
 
     /// The blob's length, and its content.
@@ -104,7 +110,7 @@ impl Blobs {
         &self,
         path: &Path,
     ) -> Result<(u64, BoxStream<'static, io::Result<Bytes>>)> {
-        let object = self.0.get(&path.key()).await?;
+        let object = self.store.get(&path.key()).await?;
         let stream = match object.payload {
             GetResultPayload::File(file, _) => {
                 ReaderStream::with_capacity(tokio::fs::File::from_std(file), READ_BYTES).boxed()
@@ -120,13 +126,13 @@ impl Blobs {
     }
 
     pub async fn put(&self, path: &Path, bytes: Vec<u8>) -> Result<()> {
-        self.0.put(&path.key(), bytes.into()).await?;
+        self.store.put(&path.key(), bytes.into()).await?;
         Ok(())
     }
 
     pub fn writer(&self, path: &Path) -> Writer {
         Writer(
-            BufWriter::with_capacity(self.0.clone(), path.key(), PART_BYTES)
+            BufWriter::with_capacity(self.store.clone(), path.key(), PART_BYTES)
                 .with_max_concurrency(PARTS_IN_FLIGHT),
         )
     }
@@ -150,15 +156,25 @@ impl Blobs {
 
     /// Removes a blob that nothing refers to. A failure costs only space, so it is only logged.
     pub async fn discard(&self, path: &Path) {
-        match self.0.delete(&path.key()).await {
+        match self.store.delete(&path.key()).await {
             Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
             Err(error) => tracing::warn!(%error, "could not remove an unused blob"),
         }
     }
 
-    pub async fn delete_folder(&self, folder: &Path) -> Result<()> {
-        let names = self.0.list(Some(&folder.key())).map_ok(|object| object.location).boxed();
-        let mut deletions = self.0.delete_stream(names);
+    /// Removes all in `folder` but the blobs in `keep`.
+    pub async fn sweep(&self, folder: &Path, keep: &[&Path]) -> Result<()> {
+        if let Some(root) = &self.folder {
+            let (folder, keep) =
+                (root.join(&folder.0), keep.iter().map(|path| root.join(&path.0)).collect());
+            return Ok(tokio::task::spawn_blocking(|| sweep_on_disk(folder, keep))
+                .await
+                .map_err(io::Error::from)??);
+        }
+        let keep: Vec<_> = keep.iter().map(|path| path.key()).collect();
+        let names = self.store.list(Some(&folder.key())).map_ok(|object| object.location);
+        let names = names.try_filter(move |name| std::future::ready(!keep.contains(name))).boxed();
+        let mut deletions = self.store.delete_stream(names);
         while let Some(deleted) = deletions.next().await {
             match deleted {
                 // Another replica may be deleting the same folder.
@@ -169,10 +185,36 @@ impl Blobs {
         Ok(())
     }
 
+    /// Checks that blobs can be written and removed, without which no round can end.
+    pub async fn probe(&self) -> Result<()> {
+        let path = Path("probes".into()).unique("probe");
+        self.put(&path, Vec::new()).await?;
+        Ok(self.store.delete(&path.key()).await?)
+    }
+
     pub async fn ping(&self) -> Result<()> {
-        self.0.list(Some(&"ping".into())).next().await.transpose()?;
+        self.store.list(Some(&"ping".into())).next().await.transpose()?;
         Ok(())
     }
+}
+
+/// The library's listing hides the partial files that a crash leaves, so this goes to the disk itself.
+fn sweep_on_disk(folder: PathBuf, keep: Vec<PathBuf>) -> io::Result<()> {
+    // Another replica may be sweeping the same folder.
+    let unless_gone = |result: io::Result<()>| match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        result => result,
+    };
+    if keep.is_empty() {
+        return unless_gone(fs::remove_dir_all(folder));
+    }
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        if !keep.contains(&path) {
+            unless_gone(fs::remove_file(path))?;
+        }
+    }
+    Ok(())
 }
 
 /// A blob on its way in. None of it is visible until it is finished.
@@ -199,5 +241,46 @@ impl Writer {
 impl std::fmt::Debug for Blobs {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str("Blobs")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use object_store::memory::InMemory;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_sweep_takes_one_folder_and_spares_what_it_is_told_to() {
+        let disk = tempfile::tempdir().unwrap();
+        let in_memory = Blobs { store: Arc::new(InMemory::new()), folder: None };
+        for blobs in [Blobs::in_folder(disk.path()).unwrap(), in_memory] {
+            let paths =
+                ["1/kept", "1/orphan", "10/neighbour", "2/upload"].map(|name| Path(name.into()));
+            for path in &paths {
+                blobs.put(path, vec![1]).await.unwrap();
+            }
+            for (folder, keep) in [("1", &[&paths[0]][..]), ("2", &[]), ("absent", &[])] {
+                blobs.sweep(&Path(folder.into()), keep).await.unwrap();
+            }
+            for (path, exists) in paths.iter().zip([true, false, true, false]) {
+                assert_eq!(blobs.get(path).await.is_ok(), exists, "{path:?}");
+            }
+        }
+    }
+
+    #[tokio::test]
+    async fn a_sweep_takes_the_partial_file_of_a_writer_that_died() {
+        let disk = tempfile::tempdir().unwrap();
+        let (blobs, kept) = (Blobs::in_folder(disk.path()).unwrap(), Path("1/kept".into()));
+        blobs.put(&kept, vec![1]).await.unwrap();
+        let mut writer = blobs.writer(&Path("1/partial".into()));
+        writer.put(vec![0; PART_BYTES + 1].into()).await.unwrap();
+        std::mem::forget(writer);
+
+        let files = || fs::read_dir(disk.path().join("1")).unwrap().count();
+        assert_eq!(files(), 2);
+        blobs.sweep(&Path("1".into()), &[&kept]).await.unwrap();
+        assert_eq!(files(), 1);
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use chrono::Utc;
-use keyfold_api::{Campaign, Outcome, Void, VoidReason};
+use keyfold_api::{Outcome, Void, VoidReason};
 use keyfold_model::encoding::Average;
 use keyfold_model::{Master, Model, Statistics};
 use keyfold_protocol::Round;
@@ -92,9 +92,11 @@ impl Aggregator {
         range_history.record(bounds);
 
         let (version, master) = (base + 1, Arc::new(master));
-        let model = self.store(&campaign, version, &master, |master| Some(master.model())).await?;
+        let folder = Path::model(&campaign, job.lease.round);
+        let model =
+            self.store(folder.unique("model"), &master, |master| Some(master.model())).await?;
         let wide = match master.wide() {
-            Some(_) => Some(self.store(&campaign, version, &master, Master::wide).await?),
+            Some(_) => Some(self.store(folder.unique("wide"), &master, Master::wide).await?),
             None => None,
         };
         let files = ModelFiles { model, wide, range_history };
@@ -104,8 +106,8 @@ impl Aggregator {
             tracing::info!(version, "published a model");
         } else {
             tracing::warn!("the lease was lost, so the model is not published");
-            for blob in [&files.model].into_iter().chain(&files.wide) {
-                blobs.discard(&blob.path).await;
+            for path in files.paths() {
+                blobs.discard(path).await;
             }
         }
         Ok(())
@@ -113,8 +115,7 @@ impl Aggregator {
 
     async fn store(
         &self,
-        campaign: &Campaign,
-        version: u64,
+        path: Path,
         master: &Arc<Master>,
         part: fn(&Master) -> Option<&Model>,
     ) -> Result<Blob> {
@@ -122,6 +123,6 @@ impl Aggregator {
         let write = move |output: &mut dyn Write| {
             part(&master).map_or(Ok(()), |model| model.write(output)).map_err(Error::from)
         };
-        Ok(self.stores.blobs.write(Path::models(campaign).unique(version), write).await?.0)
+        Ok(self.stores.blobs.write(path, write).await?.0)
     }
 }

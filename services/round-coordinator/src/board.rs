@@ -84,15 +84,22 @@ impl<'a> Board<'a> {
         Self { live, campaign, table: format!("{campaign}:round") }
     }
 
-    /// Replaces whatever was there. `wrapped_keys` follow the order of the roster.
+    /// A change that empties the board, as long as that stays as it is now.
+    pub(crate) async fn vacancy(&self) -> Result<Change> {
+        let [head] = self.live.get_array(&self.table, [HEAD.into()]).await?;
+        Ok(Change::default().only_if(HEAD, head).clear())
+    }
+
+    /// `wrapped_keys` follow the order of the roster.
     pub(crate) async fn open(
         &self,
+        vacancy: Change,
         round: &Round,
         terms: Terms,
         descriptor: Vec<u8>,
         wrapped_keys: Vec<Opaque>,
     ) -> Result<()> {
-        let mut change = Change::default().clear().set(DESCRIPTOR, descriptor);
+        let mut change = vacancy.set(DESCRIPTOR, descriptor);
         for ((&client, &seat), wrapped_key) in round.roster.iter().zip(wrapped_keys) {
             change = change
                 .set(field("place", client), serde_json::to_vec(&Place { seat, wrapped_key })?);

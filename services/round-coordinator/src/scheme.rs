@@ -8,8 +8,8 @@ use keyfold_model::encoding::{Encoding, Layout, Range};
 use keyfold_model::{Schema, Tied};
 use keyfold_protocol::server::{self, ContentKey, UploadCheck};
 use keyfold_protocol::{
-    Challenge, Committee, Descriptor, ExchangeKey, Identity, MessageError, ModelRef, Response,
-    Round, RoundId, RoundKey, Scheme, Seal, ServerKey,
+    Challenge, Committee, Descriptor, Digesting, ExchangeKey, Identity, MessageError, ModelRef,
+    Response, Round, RoundId, RoundKey, Scheme, Seal, ServerKey,
 };
 use keyfold_store::catalog::StoredModel;
 use keyfold_store::{Error, Result};
@@ -103,7 +103,12 @@ impl Draft {
             key.wrap(&self.model_key, member.identity, member.exchange_key).map(Opaque)
         };
         let wrapped = members.iter().map(wrap).collect::<Result<_, _>>().map_err(Error::corrupt)?;
-        key.encrypt(model, output)?;
+        let mut model = Digesting::new(model);
+        key.encrypt(&mut model, output)?;
+        // Clients would take a damaged model for a server that deviates, and leave for good.
+        if model.digest() != self.round.descriptor().model.digest {
+            return Err(Error::corrupt("the campaign's latest model does not match its digest"));
+        }
         Ok(wrapped)
     }
 }

@@ -8,6 +8,7 @@ mod spec;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use clap::builder::BoolishValueParser;
 use clap::{Args, Subcommand};
 use keyfold_sdk::{Admin, Campaign, Secret, Server};
 
@@ -52,6 +53,7 @@ struct Target {
     url: String,
     /// Allow plain HTTP to another machine
     #[arg(long, global = true, env = "KEYFOLD_ALLOW_INSECURE_HTTP")]
+    #[arg(value_parser = BoolishValueParser::new())]
     allow_insecure_http: bool,
 }
 

@@ -69,7 +69,9 @@ pub(super) async fn inspect(path: &Path, spec: &CampaignSpec) -> Result<()> {
 pub(crate) async fn upload(admin: &Admin, campaign: CampaignId, path: &Path) -> Result<()> {
     let bar = byte_bar("Uploading", path.metadata().map_or(0, |metadata| metadata.len()));
     match admin.upload_model_file(campaign, path, move |sent| bar.set_position(sent)).await {
-        Err(error @ Error::Problem(_)) => Err(error).context(path.display().to_string()),
+        Err(error @ (Error::Problem(_) | Error::Source(_))) => {
+            Err(error).context(path.display().to_string())
+        }
         result => Ok(result.map(drop)?),
     }
 }

@@ -65,10 +65,12 @@ pub(super) async fn aggregator(shutdown: &CancellationToken) -> Result<Service> 
 
 async fn stores() -> Result<Stores> {
     let (redis_url, blob_url): (String, _) = (from_env(REDIS_URL)?, from_env(BLOB_URL)?);
+    let blobs = Blobs::open(&blob_url).context(BLOB_URL)?;
+    blobs.probe().await.context(BLOB_URL)?;
     Ok(Stores {
         catalog: catalog().await?,
         live: Live::connect(&redis_url).await.context(REDIS_URL)?,
-        blobs: Blobs::open(&blob_url).context(BLOB_URL)?,
+        blobs,
     })
 }
 

@@ -108,6 +108,8 @@ impl DryRun {
         {
             anyhow::bail!("--drop names client {client}, but the clients are 0 to {}", files - 1);
         }
+        let folder = std::path::absolute(&self.out)?.with_file_name("");
+        ensure!(folder.is_dir(), "--out: there is no folder {}", folder.display());
         // A mistyped path is the user's slip, and no client's refusal.
         self.files.iter().try_for_each(|file| {
             file.metadata().map(drop).with_context(|| file.display().to_string())
@@ -138,8 +140,8 @@ impl DryRun {
         let sat_out = report.clone();
         let participant = sandbox.participant(index)?.on_event(move |event| {
             match *event {
-                Event::Enrolled { client } => drop(enrolled.send(client)),
-                Event::Step { round, phase } if round > 1 || Some(phase) == silent_from => {
+                Event::Enrolled { client, .. } => drop(enrolled.send(client)),
+                Event::Step { round, phase, .. } if round > 1 || Some(phase) == silent_from => {
                     return ControlFlow::Break(());
                 }
                 Event::Step { .. } => bar.inc(1),

@@ -154,3 +154,10 @@ fn bad_arguments_are_named() {
     }
     assert!(checkpoints.out().is_none());
 }
+
+#[test]
+fn only_a_regular_file_is_replaced() {
+    let checkpoints = Checkpoints::new();
+    fs::create_dir(checkpoints.folder.path().join("out")).unwrap();
+    checkpoints.run("--model base 0 1").fails_with("not a regular file");
+}

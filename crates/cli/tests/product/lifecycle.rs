@@ -1,7 +1,7 @@
 //! Campaigns from draft to end, and through restarts of the services.
 
 use keyfold_api::Task;
-use keyfold_sdk::{CampaignState, Code, Metrics, RoundStatus, VoidReason, Wait};
+use keyfold_sdk::{CampaignSpec, CampaignState, Code, Metrics, RoundStatus, VoidReason, Wait};
 use tokio::sync::mpsc;
 
 use crate::harness::{Deployment, Kind, Puppet, assert_near, eventually, flat, scripted, spec};
@@ -43,6 +43,14 @@ async fn a_campaign_says_what_it_waits_for_and_refuses_steps_out_of_order(deploy
     }
     assert_eq!(admin.start(id).await.unwrap_err().code(), Some(Code::WrongState));
     assert_eq!(waiting_for().await, None);
+
+    let empty = admin.create_campaign(&CampaignSpec::new("empty")).await.unwrap().id;
+    admin.stop(empty).await.unwrap();
+    assert_eq!(
+        admin.upload_model(empty, &flat(&[1.0])).await.unwrap_err().code(),
+        Some(Code::WrongState)
+    );
+    assert_eq!(deployment.blobs().len(), 1);
 }
 
 async fn a_pause_lets_the_round_finish_and_opens_no_other(deployment: &Deployment) {
@@ -127,8 +135,11 @@ async fn a_damaged_model_is_never_handed_out_as_good(deployment: &Deployment) {
     let out = deployment.folder().join("out.safetensors");
     let download = campaign.admin().download_model_file(campaign.id, 0, &out, drop).await;
     assert!(download.unwrap_err().to_string().contains("digest") && !out.exists());
-    let _others: [_; 2] = campaign.puppets().await;
-    let client =
-        campaign.participant(0).run(scripted(1, |_, _| panic!("it must not be trained on"))).await;
-    assert!(client.unwrap_err().to_string().contains("digest"));
+    let mut puppets: [_; 3] = campaign.puppets().await;
+    assert_eq!(campaign.ended(1).await.round.void.unwrap().reason, VoidReason::Interrupted);
+
+    flat(&[0.0; 3]).save(blob).unwrap();
+    Puppet::play(&mut puppets, 4).await;
+    assert!(matches!(puppets[0].task().await, Task::CampaignOver { .. }));
+    assert_near(&campaign.values(1).await, &[1.0 / 3.0; 3]);
 }

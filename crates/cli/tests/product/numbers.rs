@@ -108,7 +108,7 @@ async fn a_client_with_nan_sits_one_round_out_and_one_with_a_wrong_tensor_stops(
     );
 
     diverged.unwrap();
-    assert!(seen.try_iter().any(|event| matches!(event, Event::SatOut { round: 1, reason } if reason.contains("\"w\" holds NaN"))));
+    assert!(seen.try_iter().any(|event| matches!(event, Event::SatOut { round: 1, reason, .. } if reason.contains("\"w\" holds NaN"))));
     assert!(
         matches!(&wrapped, Err(error @ Error::Refused(_)) if error.to_string().contains("prefix \"module.\"")),
         "{wrapped:?}"

@@ -25,7 +25,7 @@ async fn campaign(catalog: &Catalog) -> (CampaignId, ModelFiles) {
     let folder = tempfile::tempdir().unwrap();
     let blobs = Blobs::in_folder(folder.path()).unwrap();
     let (blob, ()) = blobs
-        .write(Path::models(&campaign).unique(0), |_| Ok::<_, keyfold_store::Error>(()))
+        .write(Path::model(&campaign, 0).unique("model"), |_| Ok::<_, keyfold_store::Error>(()))
         .await
         .unwrap();
     assert!(

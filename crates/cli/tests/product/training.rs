@@ -22,6 +22,7 @@ on_both! {
     a_client_that_pins_its_peers_trains_with_them_and_with_no_stranger,
     a_slow_client_stays_online_while_its_tokens_expire,
     every_write_survives_the_loss_of_its_first_reply,
+    an_upload_that_breaks_off_is_sent_again,
 }
 
 async fn each_round_adds_the_weighted_mean_and_leaves_only_models_behind(deployment: &Deployment) {
@@ -199,4 +200,12 @@ async fn every_write_survives_the_loss_of_its_first_reply(deployment: &Deploymen
         deployment.operator().create_tenant("tenant").await.unwrap_err().code(),
         Some(Code::NameTaken)
     );
+}
+
+async fn an_upload_that_breaks_off_is_sent_again(deployment: &Deployment) {
+    deployment.gateway.cut_uploads(4);
+    let campaign = deployment.campaign(spec(3, 1), &flat(&[0.0; 3])).await;
+    campaign.train((0..3).map(Shift::of)).await;
+    assert_eq!(campaign.ended(1).await.round.status, RoundStatus::Published);
+    assert_near(&campaign.values(1).await, &[1.0 / 3.0; 3]);
 }

@@ -4,8 +4,9 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use keyfold_api::{CampaignId, ModelVersion};
+use keyfold_api::{CampaignId, Code, ModelVersion, Problem};
 use keyfold_model::Model;
+use keyfold_model::file::FileError;
 use keyfold_protocol::Digesting;
 use reqwest::{Method, RequestBuilder};
 
@@ -18,7 +19,7 @@ impl Admin {
     /// Gives a draft its initial model.
     pub async fn upload_model(&self, campaign: CampaignId, model: &Model) -> Result<ModelVersion> {
         let mut file = Vec::new();
-        model.write(&mut file).expect("writing to memory cannot fail");
+        model.write(&mut file).map_err(|error| Problem::new(Code::InvalidModel, error))?;
         self.0
             .upload(self.initial_model(campaign), file.len() as u64, move |body| {
                 body.write_all(&file)
@@ -56,7 +57,13 @@ impl Admin {
 
     /// Downloads one version into memory, and checks its digest.
     pub async fn download_model(&self, campaign: CampaignId, version: u64) -> Result<Model> {
-        self.download(campaign, version, |body| Model::read(body).map_err(Setback::network)).await
+        let read = |body: &mut dyn Read| {
+            Model::read(body).map_err(|error| match error {
+                FileError::Io(error) => Setback::network(error),
+                _ => Error::Reply(format!("the model is not usable: {error}")).into(),
+            })
+        };
+        self.download(campaign, version, read).await
     }
 
     /// Streams one version to a file, which appears only once its digest has been checked.
@@ -69,13 +76,23 @@ impl Admin {
     ) -> Result<()> {
         let path = path.as_ref();
         let target = std::path::absolute(path).map_err(|error| Error::file(path, error))?;
+        if path.metadata().is_ok_and(|existing| !existing.is_file()) {
+            return Err(Error::file(
+                path,
+                "this exists and is not a regular file, so it is not replaced",
+            ));
+        }
         let save = move |body: &mut dyn Read| {
             let failed = |error| Error::file(&target, error);
-            let mut file = tempfile::NamedTempFile::new_in(target.parent().unwrap_or(&target))
+            // Made by hand, to get the permissions of an ordinary file.
+            let folder = target.parent().unwrap_or(&target);
+            let mut file = tempfile::Builder::new()
+                .make_in(folder, |path| File::create_new(path))
                 .map_err(failed)?;
             copy(body, |chunk| file.write_all(chunk), &progress)
                 .map_err(Setback::network)?
                 .map_err(failed)?;
+            file.as_file().sync_all().map_err(failed)?;
             Ok(file)
         };
         let file = self.download(campaign, version, save).await?;

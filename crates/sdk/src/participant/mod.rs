@@ -33,14 +33,19 @@ pub struct Participant {
 #[non_exhaustive]
 pub enum Event {
     /// The invitation was accepted, now or on an earlier run.
+    #[non_exhaustive]
     Enrolled { client: ClientId },
     /// The client is online, and waits to be drawn for a round.
     Online,
     /// The client is about to work on its message for a phase. For the upload, that means training.
+    #[non_exhaustive]
     Step { round: u64, phase: Phase },
-    /// The client takes no further part in this round, and will be back for the next.
+    /// The client takes no further part in this round, and will be back for the next. An update
+    /// that it has already sealed stays in the sum.
+    #[non_exhaustive]
     SatOut { round: u64, reason: String },
     /// A round for which the client was drawn has ended. It was published unless `void` is set.
+    #[non_exhaustive]
     RoundOver { round: u64, void: Option<Void> },
 }
 

@@ -13,6 +13,9 @@ use crate::connection::{Connection, Setback};
 use crate::{Error, Result};
 
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(50);
+const SHORTEST_TIMEOUT: Duration = Duration::from_secs(2);
+/// For a heartbeat that declares a weight, outside the regular beat.
+const DECLARE_TIMEOUT: Duration = Duration::from_secs(20);
 /// Leaving is a courtesy: without it the coordinator waits for the presence timeout.
 const LEAVE_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -32,7 +35,7 @@ impl Session {
     ) -> Result<(Self, Duration)> {
         let session =
             Self { connection, campaign, id: SessionId(Uuid::new_v4()), weight: weight.into() };
-        let interval = session.beat(true).await?;
+        let interval = session.beat(true, DECLARE_TIMEOUT).await?;
         Ok((session, interval))
     }
 
@@ -40,7 +43,8 @@ impl Session {
     pub(super) async fn keep_alive(&self, mut interval: Duration) -> Error {
         loop {
             tokio::time::sleep(interval).await;
-            match self.beat(false).await {
+            // In time for another try before the client counts as gone.
+            match self.beat(false, interval.max(SHORTEST_TIMEOUT)).await {
                 Ok(next) => interval = next,
                 Err(error) => return error,
             }
@@ -49,7 +53,7 @@ impl Session {
 
     pub(super) async fn set_weight(&self, weight: u64) -> Result<()> {
         if self.weight.swap(weight, Ordering::Relaxed) != weight {
-            self.beat(false).await?;
+            self.beat(false, DECLARE_TIMEOUT).await?;
         }
         Ok(())
     }
@@ -103,10 +107,12 @@ impl Session {
         self.connection.call(self.in_round(Method::PUT, round, "withdrawal")).await
     }
 
-    async fn beat(&self, take_over: bool) -> Result<Duration> {
+    async fn beat(&self, take_over: bool, limit: Duration) -> Result<Duration> {
         let heartbeat = Heartbeat { weight: self.weight.load(Ordering::Relaxed), take_over };
-        let pulse: Pulse =
-            self.connection.call(self.request(Method::PUT, "").json(&heartbeat)).await?;
+        let pulse: Pulse = self
+            .connection
+            .call_within(limit, self.request(Method::PUT, "").json(&heartbeat))
+            .await?;
         Ok(Duration::from_millis(pulse.interval_ms).max(SHORTEST_INTERVAL))
     }
 

@@ -20,6 +20,12 @@ pub struct ModelFiles {
     pub range_history: RangeHistory,
 }
 
+impl ModelFiles {
+    pub fn paths(&self) -> Vec<&Path> {
+        [&self.model].into_iter().chain(&self.wide).map(|blob| &blob.path).collect()
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct StoredModel {
     pub version: ModelVersion,
@@ -27,7 +33,7 @@ pub struct StoredModel {
 }
 
 impl Catalog {
-    /// Makes `model` version 0, and returns false if there already is one.
+    /// Makes `model` version 0 of a draft that has none, and returns whether it did.
     pub async fn set_initial_model(
         &self,
         campaign: CampaignId,
@@ -37,7 +43,7 @@ impl Catalog {
     ) -> Result<bool> {
         let mut transaction = self.pool.begin().await?;
         let claim = query(
-            "UPDATE campaigns SET model_version = 0, tensors = $2 WHERE id = $1 AND model_version IS NULL",
+            "UPDATE campaigns SET model_version = 0, tensors = $2 WHERE id = $1 AND state = 'draft' AND model_version IS NULL",
         );
         if !changes(&mut *transaction, claim.bind(campaign.to_string()).bind(json(schema)?)).await?
         {

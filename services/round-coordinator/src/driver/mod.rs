@@ -10,10 +10,10 @@ use std::time::Duration;
 
 use chrono::Utc;
 use keyfold_api::{Campaign, CampaignId, CampaignState, Round, RoundStatus, Void, VoidReason};
-use keyfold_store::Result;
 use keyfold_store::blobs::Path;
-use keyfold_store::catalog::{Ending, StoredRound};
+use keyfold_store::catalog::{Ending, ModelFiles, StoredModel, StoredRound};
 use keyfold_store::live::Topic;
+use keyfold_store::{Error, Result};
 use tokio_util::task::AbortOnDropHandle;
 use tracing::Instrument;
 
@@ -107,9 +107,23 @@ impl Coordinator {
         if campaign.state.has_ended() {
             Online::of(&self.live, campaign.id).clear().await?;
         }
-        self.blobs.delete_folder(&Path::round(campaign, round.number)).await?;
+        self.blobs.sweep(&Path::round(campaign, round.number), &[]).await?;
+        // An aggregator that died may have stored a model that it never published.
+        let published = match &round.outcome {
+            Some(outcome) => Some(self.model(campaign, outcome.model_version).await?.files),
+            None => None,
+        };
+        let keep = published.as_ref().map_or(vec![], ModelFiles::paths);
+        self.blobs.sweep(&Path::model(campaign, round.number), &keep).await?;
         self.catalog.mark_swept(campaign.id, round.number, Utc::now()).await?;
         Ok(Next::Now)
+    }
+
+    async fn model(&self, campaign: &Campaign, version: u64) -> Result<StoredModel> {
+        self.catalog
+            .model(campaign.id, version)
+            .await?
+            .ok_or_else(|| Error::corrupt("the campaign's model is not on record"))
     }
 
     async fn interrupt(&self, campaign: &Campaign, round: &Round, cause: &str) -> Result<Next> {

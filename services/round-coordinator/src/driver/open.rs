@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use chrono::Utc;
-use keyfold_api::{Campaign, Client, ClientId};
+use keyfold_api::{Campaign, Client, ClientId, RoundStatus};
 use keyfold_protocol::{ExchangeKey, ServerKey};
 use keyfold_store::blobs::Path;
 use keyfold_store::catalog::{NewRound, StoredModel, StoredRound};
@@ -41,7 +41,7 @@ impl Coordinator {
 
         let number = previous.as_ref().map_or(1, |previous| previous.round.number + 1);
         if let Some(ended_at) = previous.as_ref().and_then(|previous| previous.round.ended_at) {
-            let voids = (number - 1).saturating_sub(model.version.round.unwrap_or(0));
+            let voids = voids_before(number, &model);
             if let Ok(rest) = (ended_at + roster::pause(voids) - Utc::now()).to_std() {
                 return Ok(Next::Within(rest));
             }
@@ -78,15 +78,17 @@ impl Coordinator {
         Ok(Next::Now)
     }
 
-    /// Voids a round whose opener has died.
+    /// Voids a round whose opener has died. In case it is only slow, the next one gets longer.
     pub(super) async fn watch_opening(
         &self,
         campaign: &Campaign,
         round: &keyfold_api::Round,
     ) -> Result<Next> {
-        let bytes = self.model(campaign, round.base_version).await?.version.bytes;
+        let model = self.model(campaign, round.base_version).await?;
+        let allowance =
+            OPENING_TIME + Duration::from_secs(model.version.bytes / SLOWEST_BYTES_A_SECOND);
         if Utc::now()
-            < round.opened_at + OPENING_TIME + Duration::from_secs(bytes / SLOWEST_BYTES_A_SECOND)
+            < round.opened_at + allowance * (1 << voids_before(round.number, &model).min(4))
         {
             return Ok(LATER);
         }
@@ -139,7 +141,12 @@ impl Coordinator {
         // The board comes first: an open round that has none counts as lost.
         let round = Round::open(number, draft.precision, seats, &campaign.spec, Utc::now());
         let board = Board::of(&self.live, campaign.id);
-        board.open(&round, draft.terms, draft.descriptor, wrapped_keys).await?;
+        // Read before the round's status, so that a slow opener cannot replace a later round's board.
+        let vacancy = board.vacancy().await?;
+        let record = self.catalog.round(campaign.id, number).await?;
+        if record.is_some_and(|record| record.status == RoundStatus::Opening) {
+            board.open(vacancy, &round, draft.terms, draft.descriptor, wrapped_keys).await?;
+        }
         if self.catalog.mark_open(campaign.id, number).await? {
             tracing::info!(round = number, roster = round.roster.len(), "opened a round");
             board.wake(round.roster.keys()).await;
@@ -152,11 +159,9 @@ impl Coordinator {
         }
         Ok(())
     }
+}
 
-    async fn model(&self, campaign: &Campaign, version: u64) -> Result<StoredModel> {
-        self.catalog
-            .model(campaign.id, version)
-            .await?
-            .ok_or_else(|| Error::corrupt("the campaign's model is not on record"))
-    }
+/// How many void rounds lie between `model` and the round numbered `number`.
+fn voids_before(number: u64, model: &StoredModel) -> u64 {
+    number.saturating_sub(1 + model.version.round.unwrap_or(0))
 }

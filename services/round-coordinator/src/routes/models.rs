@@ -48,24 +48,25 @@ async fn put_initial_model(
     let tied = Tied(campaign.spec.tied.clone());
     let inspect =
         move |copy: &mut dyn Write| file::inspect(Tee { input, copy }, &tied).map_err(unusable);
-    let (blob, schema) =
-        coordinator.blobs.write(blobs::Path::models(&campaign).unique(0), inspect).await?;
+    let folder = blobs::Path::model(&campaign, 0);
+    let (blob, schema) = coordinator.blobs.write(folder.unique("model"), inspect).await?;
 
-    if !coordinator
-        .catalog
-        .set_initial_model(campaign.id, &schema, blob.clone(), Utc::now())
-        .await?
-    {
-        coordinator.blobs.discard(&blob.path).await;
-    }
-    let version = find(&coordinator, campaign.id, 0).await?.version;
-    if version.digest != blob.digest {
-        return Err(Failure::new(
+    coordinator.catalog.set_initial_model(campaign.id, &schema, blob.clone(), Utc::now()).await?;
+
+    // Version 0 is now settled for good, so the rest are repeats, rivals and what crashes left.
+    let initial = coordinator.catalog.model(campaign.id, 0).await?;
+    coordinator
+        .blobs
+        .sweep(&folder, &initial.as_ref().map_or(vec![], |it| it.files.paths()))
+        .await?;
+    match initial {
+        Some(initial) if initial.version.digest == blob.digest => Ok(Json(initial.version)),
+        Some(_) => Err(Failure::new(
             Code::WrongState,
             "the campaign already has a different initial model",
-        ));
+        )),
+        None => Err(Failure::new(Code::WrongState, "the campaign has been stopped")),
     }
-    Ok(Json(version))
 }
 
 /// List a campaign's model versions

@@ -1,4 +1,4 @@
-//! The reverse proxy that gives a deployment its one URL. It can also lose replies.
+//! The reverse proxy that gives a deployment its one URL. It can also lose replies and cut uploads.
 
 use std::collections::HashSet;
 use std::sync::{Arc, Mutex};
@@ -9,6 +9,8 @@ use axum::extract::{Request, State};
 use axum::http::{Method, StatusCode};
 use axum::response::{IntoResponse, Response};
 use axum::serve::ListenerExt;
+use keyfold_api::Code;
+use keyfold_service::Failure;
 use tokio::net::TcpListener;
 use tokio_util::task::AbortOnDropHandle;
 
@@ -24,6 +26,8 @@ struct Routes {
     coordinator: String,
     /// The writes whose first reply has been lost, once that is switched on.
     lost: Option<HashSet<String>>,
+    /// How many more uploads to cut short.
+    cuts: usize,
 }
 
 impl Gateway {
@@ -48,6 +52,11 @@ impl Gateway {
         self.routes.lock().unwrap().lost = Some(HashSet::new());
     }
 
+    /// Answers the next `count` uploads as the coordinator does when a body stalls.
+    pub(crate) fn cut_uploads(&self, count: usize) {
+        self.routes.lock().unwrap().cuts = count;
+    }
+
     pub(crate) fn lost_replies(&self) -> Vec<String> {
         self.routes.lock().unwrap().lost.iter().flatten().cloned().collect()
     }
@@ -60,6 +69,10 @@ async fn forward(
     let (parts, body) = request.into_parts();
     let (service, lose) = {
         let mut routes = routes.lock().unwrap();
+        if routes.cuts > 0 && parts.uri.path().ends_with("messages/upload") {
+            routes.cuts -= 1;
+            return Failure::new(Code::IncompleteBody, "the body broke off").into_response();
+        }
         let write =
             format!("{} {} {:?}", parts.method, parts.uri, parts.headers.get("idempotency-key"));
         let lose = parts.method != Method::GET
