@@ -29,9 +29,32 @@ pub(crate) fn from_file<T: FromStr<Err: Display>>(path: &Path) -> Result<T> {
 }
 
 fn parse<T: FromStr<Err: Display>>(bytes: &[u8]) -> Result<T> {
-    let text = str::from_utf8(bytes)
-        .ok()
-        .filter(|text| !text.contains('\0'))
-        .context("it is not UTF-8 text")?;
-    text.trim_start_matches('\u{feff}').trim().parse().map_err(|error| anyhow!("{error}"))
+    let text = match bytes {
+        // What Windows PowerShell's `>` writes.
+        [0xff, 0xfe, rest @ ..] => String::from_utf16(&Vec::from_iter(
+            rest.as_chunks().0.iter().copied().map(u16::from_le_bytes),
+        ))
+        .ok(),
+        _ => String::from_utf8(bytes.into()).ok(),
+    };
+    let text = text.filter(|text| !text.contains('\0')).context("it is not UTF-8 text")?;
+    match text.trim_start_matches('\u{feff}').trim() {
+        "" => bail!("it is empty"),
+        text => text.parse().map_err(|error| anyhow!("{error}")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse;
+
+    #[test]
+    fn a_secret_is_read_however_its_file_was_saved() {
+        for saved in [&b"ab"[..], b" ab\r\n", b"\xef\xbb\xbfab\n", b"\xff\xfea\0b\0\r\0\n\0"] {
+            assert_eq!(parse::<String>(saved).unwrap(), "ab");
+        }
+        for (saved, cause) in [(&b"\n"[..], "it is empty"), (b"a\0b\0", "it is not UTF-8 text")] {
+            assert_eq!(parse::<String>(saved).unwrap_err().to_string(), cause);
+        }
+    }
 }

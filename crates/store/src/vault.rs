@@ -128,6 +128,17 @@ impl Vault {
 mod tests {
     use super::*;
 
+    /// Computed with Python's `blake3` and `cryptography`, under a master key of 32 ones.
+    const VERSION_1: &str = "01040a4f4416bb09d7000102030405060708090a0b\
+        f5b4f9cc61acd711eec97bf1ddee4b4bfe7d3c40bfe5b4472e4db80f617d7396\
+        a9ec69763f29de3a7fa262a3f10b8693";
+
+    #[test]
+    fn version_1_opens() {
+        let secret = MasterKey([1; 32]).decrypt("opening/a", &hex::decode(VERSION_1).unwrap());
+        assert_eq!(*secret.unwrap(), [7; 32]);
+    }
+
     #[test]
     fn a_secret_opens_only_under_its_master_key_and_in_its_row() {
         let (master, other) = (MasterKey([1; 32]), MasterKey([2; 32]));

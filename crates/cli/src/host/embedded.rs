@@ -42,11 +42,6 @@ impl Embedded {
             ["key-registry", "round-coordinator", "aggregator"].map(master_key);
         let credential_file = folder.join("operator-credential");
         let operator_credential: Secret = secret(&credential_file, true)?;
-        anyhow::ensure!(
-            !operator_credential.expose().is_empty(),
-            "{} is empty: delete it",
-            credential_file.display()
-        );
 
         let settings = Settings {
             master_key: registry_key?,

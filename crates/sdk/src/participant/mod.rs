@@ -127,3 +127,36 @@ impl fmt::Debug for Participant {
             .finish_non_exhaustive()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+    use std::time::Duration;
+
+    use super::*;
+    use crate::{BoxError, Error, Metrics, Model, RoundInfo};
+
+    /// Not `Sync`, like many frameworks' tensors.
+    struct Unshared(Cell<u64>);
+
+    impl Trainer for Unshared {
+        fn weight(&self) -> u64 {
+            self.0.get()
+        }
+
+        fn train(&mut self, _: &mut Model, _: &RoundInfo) -> Result<Metrics, BoxError> {
+            Ok(Metrics::new())
+        }
+    }
+
+    #[tokio::test]
+    async fn a_participant_can_be_spawned_and_gives_up_when_its_patience_ends() {
+        let folder = tempfile::tempdir().unwrap();
+        let keys = KeyFile::open(folder.path().join("key")).unwrap();
+        let nobody =
+            Server::new("http://127.0.0.1:1").unwrap().patience(Duration::from_millis(200));
+        let participant = Participant::new(nobody, CampaignId(uuid::Uuid::nil()), keys);
+        let result = tokio::spawn(participant.run(Unshared(Cell::new(1)))).await.unwrap();
+        assert!(matches!(result, Err(Error::Unreachable(cause)) if cause.contains("127.0.0.1:1")));
+    }
+}

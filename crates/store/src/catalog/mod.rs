@@ -97,11 +97,6 @@ impl Catalog {
         Ok(())
     }
 
-    /// Waits for the connections to close, which lets SQLite fold its log into the file.
-    pub async fn close(&self) {
-        self.pool.close().await;
-    }
-
     async fn optional<T>(
         &self,
         query: Query<'_>,
