@@ -66,6 +66,7 @@ CREATE TABLE campaigns (
     name          TEXT NOT NULL,
     spec          TEXT NOT NULL, -- JSON
     state         TEXT NOT NULL,
+    progress      TEXT NOT NULL, -- JSON
     tensors       TEXT,          -- JSON: the model's schema
     model_version BIGINT,
     fingerprint   TEXT NOT NULL,
@@ -79,10 +80,12 @@ CREATE TABLE models (
     campaign      TEXT NOT NULL REFERENCES campaigns ON DELETE CASCADE,
     version       BIGINT NOT NULL,
     round         BIGINT,
+    copy_of       BIGINT,        -- an earlier version, whose blobs this one shares
     blob          TEXT NOT NULL,
     bytes         BIGINT NOT NULL,
     digest        TEXT NOT NULL,
     wide          TEXT,          -- JSON: the blob of half-precision tensors in f32
+    moments       TEXT,          -- JSON: the blob of the optimiser's state
     range_history TEXT NOT NULL, -- JSON
     created_at    BIGINT NOT NULL,
     PRIMARY KEY (campaign, version),
@@ -94,6 +97,7 @@ CREATE TABLE rounds (
     number         BIGINT NOT NULL,
     status         TEXT NOT NULL,
     base_version   BIGINT NOT NULL,
+    voids_before   BIGINT NOT NULL, -- how many rounds in a row were void before this one
     precision_bits BIGINT NOT NULL,
     upload_bytes   BIGINT NOT NULL,
     participation  TEXT NOT NULL, -- JSON

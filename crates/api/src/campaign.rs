@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use crate::text::words;
-use crate::{CampaignId, CampaignSpec, Phase, TenantId};
+use crate::{CampaignId, CampaignSpec, Phase, Progress, TenantId};
 
 /// The training of one model, round after round.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -17,6 +17,7 @@ pub struct Campaign {
     pub state: CampaignState,
     /// The latest model: 0 for the initial one, and null before that is uploaded.
     pub model_version: Option<u64>,
+    pub progress: Progress,
     pub created_at: DateTime<Utc>,
     pub spec: CampaignSpec,
 }
@@ -30,9 +31,9 @@ pub enum CampaignState {
     Running,
     /// The open round finishes, and no other opens.
     Paused,
-    /// Ended by its tenant.
+    /// Ended by its tenant, until it is resumed.
     Stopped,
-    /// Ended by publishing its last round.
+    /// Ended by its number of rounds or its early stop, until it is resumed.
     Completed,
     #[serde(other)]
     Unknown,
@@ -49,6 +50,22 @@ impl CampaignState {
 pub struct CampaignFilter {
     /// Lists only the campaign of this name.
     pub name: Option<String>,
+}
+
+/// Runs a paused or ended campaign again, and starts its progress afresh.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Resumption {
+    /// The campaign's latest version. Once it has a later one, a repeat of the request does nothing.
+    pub model_version: u64,
+    /// How many more rounds to publish at most. Null sets no limit.
+    #[schema(minimum = 1)]
+    pub rounds: Option<u32>,
+}
+
+/// Makes a new version that is a copy of an earlier one, with its optimiser's state and its ranges.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct Reversion {
+    pub copy_of: u64,
 }
 
 /// What a campaign is doing now.
@@ -99,8 +116,10 @@ pub struct PhaseProgress {
 #[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct ModelVersion {
     pub version: u64,
-    /// The round that made it, or null for the initial model.
+    /// The round that made it, or null for the initial model and for a copy.
     pub round: Option<u64>,
+    /// The earlier version that the campaign went back to, if this is a copy of one.
+    pub copy_of: Option<u64>,
     pub bytes: u64,
     /// The BLAKE3 hash of its safetensors file, in hexadecimal.
     #[schema(value_type = String)]

@@ -10,7 +10,7 @@ use serde_json::{Map, Value, json};
 use utoipa::ToSchema;
 
 use crate::text::words;
-use crate::{Phase, Problem, check_name, check_range};
+use crate::{EarlyStop, Optimiser, Phase, Problem, check_name, check_range};
 
 const MAX_METRICS: usize = 256;
 const MAX_PATTERNS: usize = 256;
@@ -27,9 +27,11 @@ pub struct CampaignSpec {
     /// Unique in the tenant.
     #[schema(required, min_length = 1, max_length = 100)]
     pub name: String,
-    /// The campaign is complete once it has published this many rounds. Null runs until stopped.
+    /// The campaign is complete once it has published this many rounds. Null sets no limit.
     #[schema(minimum = 1)]
     pub rounds: Option<u32>,
+    pub early_stop: Option<EarlyStop>,
+    pub optimiser: Optimiser,
     /// No sum over fewer clients is ever opened. At least `colluders + 2`.
     #[schema(minimum = 2)]
     pub min_cohort: u32,
@@ -53,7 +55,8 @@ pub struct CampaignSpec {
     /// The largest weight that a client may declare.
     #[schema(minimum = 1)]
     pub max_weight: u32,
-    /// Patterns for tensors of running statistics. Those ending in `var` or `variance` stay at 0 or above.
+    /// Patterns for tensors of running statistics, which are averaged and never optimised.
+    /// Those ending in `var` or `variance` stay at 0 or above.
     pub statistics: Vec<String>,
     /// Groups of tensors that are one tensor under several names.
     pub tied: Vec<Vec<String>>,
@@ -129,6 +132,8 @@ impl Default for CampaignSpec {
         Self {
             name: String::new(),
             rounds: None,
+            early_stop: None,
+            optimiser: Optimiser::default(),
             min_cohort: 3,
             colluders: 0,
             min_roster: None,
@@ -162,6 +167,8 @@ impl CampaignSpec {
     pub fn validate(&self) -> Result<(), Problem> {
         check_name("name", &self.name)?;
         check_range("rounds", self.rounds.unwrap_or(1), 1..=u32::MAX)?;
+        self.early_stop.iter().try_for_each(|stop| stop.validate(&self.metrics))?;
+        self.optimiser.algorithm()?;
         self.validate_sizes()?;
         self.validate_encoding()?;
         let settings = json!(self.settings);
@@ -266,6 +273,13 @@ mod tests {
             ("settings", |spec| {
                 spec.settings
                     .extend([("deep".into(), (0..32).fold(json!(0), |inner, _| json!([inner])))])
+            }),
+            ("optimiser.name", |spec| spec.optimiser.name = "adam".parse().unwrap()),
+            ("optimiser.learning_rate", |spec| spec.optimiser.learning_rate = Some(f64::NAN)),
+            ("optimiser.beta2", |spec| spec.optimiser.beta2 = 1.0),
+            ("optimiser.tau", |spec| spec.optimiser.tau = 0.0),
+            ("early_stop.metric", |spec| {
+                spec.early_stop = Some(EarlyStop::new("loss", crate::Goal::Minimise))
             }),
             ("max_weight", |spec| spec.max_weight = 0),
             ("tied", |spec| spec.tied = vec![vec!["alone".into()]]),

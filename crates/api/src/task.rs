@@ -52,6 +52,6 @@ pub enum Task {
     Send { round: u64, phase: Phase, notice: Opaque },
     /// Forget the round's secrets. It was published unless `void` is set.
     RoundOver { round: u64, void: Option<Void> },
-    /// There will be no more rounds.
+    /// There will be no more rounds, unless the tenant resumes the campaign.
     CampaignOver { state: CampaignState },
 }

@@ -13,12 +13,16 @@ pub mod encoding;
 pub mod file;
 mod master;
 mod model;
+mod optimiser;
 mod schema;
+mod statistics;
 mod tensor;
 
 pub use dtype::{Dtype, Element};
 pub use half::{bf16, f16};
-pub use master::{Master, Statistics};
+pub use master::Master;
 pub use model::Model;
+pub use optimiser::{Adaptive, Algorithm, Optimiser};
 pub use schema::{Mismatch, Schema, Signature, Tied};
+pub use statistics::Statistics;
 pub use tensor::{Tensor, TensorError};

@@ -45,7 +45,7 @@ impl Master {
         (!self.wide.tensors.is_empty()).then_some(&self.wide)
     }
 
-    /// FedAvg on part of a float tensor: adds `steps` from element `start`, down to `floor`.
+    /// Adds `steps` to a float tensor from element `start`, down to `floor`.
     pub(crate) fn add_floats(&mut self, name: &str, start: usize, steps: &[f64], floor: f64) {
         let Some(tensor) = self.model.tensors.get_mut(name) else { return };
         with_element!(tensor.dtype(), T => {
@@ -107,47 +107,4 @@ fn add<T: Element>(values: &mut [T], steps: &[f64], floor: f64) {
 /// An element whose step is 0 keeps its bits, be they −0, −∞ or a NaN.
 fn moves<T>((_, step): &(T, &f64)) -> bool {
     **step != 0.0
-}
-
-/// Patterns for the names of tensors that hold running statistics. `*` stands for any text.
-#[derive(Clone, Debug)]
-pub struct Statistics(pub Vec<String>);
-
-impl Default for Statistics {
-    fn default() -> Self {
-        Self(vec!["*running_mean".into(), "*running_var".into()])
-    }
-}
-
-impl Statistics {
-    /// The least value that a step may leave in a tensor: 0 for a variance.
-    pub(crate) fn floor(&self, name: &str) -> f64 {
-        let statistic = self.0.iter().any(|pattern| matches(pattern, name));
-        let variance = statistic && (name.ends_with("var") || name.ends_with("variance"));
-        if variance { 0.0 } else { f64::NEG_INFINITY }
-    }
-}
-
-fn matches(pattern: &str, name: &str) -> bool {
-    let Some((first, rest)) = pattern.split_once('*') else { return pattern == name };
-    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let between = name.strip_prefix(first).and_then(|name| name.strip_suffix(last));
-    let after =
-        |name| middle.split('*').try_fold(name, |n: &str, part| Some(n.split_once(part)?.1));
-    between.and_then(after).is_some()
-}
-
-#[cfg(test)]
-mod tests {
-    use super::matches;
-
-    #[test]
-    fn a_star_stands_for_any_text() {
-        for pattern in ["*", "bn1.running_var", "*running_var", "bn*", "bn*.*_var", "**var"] {
-            assert!(matches(pattern, "bn1.running_var"), "{pattern}");
-        }
-        for pattern in ["", "running_var", "*running", "bn*var*var", "bn1.running_*_var"] {
-            assert!(!matches(pattern, "bn1.running_var"), "{pattern}");
-        }
-    }
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use crate::dtype::{Arithmetic, with_element};
 use crate::{Dtype, Element, Signature};
 
 /// A dense, row-major array of one [`Dtype`]. Tensors are equal when their bits are.
@@ -42,6 +43,12 @@ impl Tensor {
         let words = bytemuck::allocation::try_zeroed_vec(bytes.div_ceil(8))
             .map_err(|()| TensorError::OutOfMemory(bytes))?;
         Ok(Self { signature, words })
+    }
+
+    pub(crate) fn filled(signature: Signature, value: f64) -> Self {
+        let mut tensor = Self { words: vec![0; signature.bytes().div_ceil(8)], signature };
+        with_element!(tensor.dtype(), T => tensor.slice_mut::<T>().fill(T::from_float(value)));
+        tensor
     }
 
     pub fn dtype(&self) -> Dtype {

@@ -45,10 +45,11 @@ pub use admin::Admin;
 pub use error::{BoxError, Error, Result};
 pub use key_file::KeyFile;
 pub use keyfold_api::{
-    Activity, Campaign, CampaignId, CampaignSpec, CampaignState, Client, ClientId, Code,
-    Credential, CredentialId, Invitation, InvitationId, IssuedCredential, IssuedInvitation,
-    ModelVersion, Outcome, Participation, Phase, PhaseProgress, Problem, Round, RoundDetail,
-    RoundStatus, Secret, Tenant, TenantId, Timeouts, Void, VoidReason, Wait, Weighting,
+    Activity, Best, Campaign, CampaignId, CampaignSpec, CampaignState, Client, ClientId, Code,
+    Completion, Credential, CredentialId, EarlyStop, Goal, Invitation, InvitationId,
+    IssuedCredential, IssuedInvitation, ModelVersion, Optimiser, OptimiserName, Outcome,
+    Participation, Phase, PhaseProgress, Problem, Progress, Round, RoundDetail, RoundStatus,
+    Secret, Tenant, TenantId, Timeouts, Void, VoidReason, Wait, Weighting,
 };
 pub use keyfold_model::encoding::Metrics;
 pub use keyfold_model::file::FileError;

@@ -22,7 +22,7 @@ pub trait Trainer: Send + 'static {
 pub struct RoundInfo {
     /// Counted from 1, void rounds included.
     pub number: u64,
-    /// How many rounds have been published before this one.
+    /// The version of the model that is being trained. The initial one is 0.
     pub model_version: u64,
     /// The campaign's free-form settings.
     pub settings: serde_json::Map<String, serde_json::Value>,

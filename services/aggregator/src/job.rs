@@ -7,7 +7,7 @@ use std::time::Duration;
 use chrono::Utc;
 use keyfold_api::{Outcome, Void, VoidReason};
 use keyfold_model::encoding::Average;
-use keyfold_model::{Master, Model, Statistics};
+use keyfold_model::{Model, Statistics};
 use keyfold_protocol::Round;
 use keyfold_store::blobs::{Blob, Path};
 use keyfold_store::catalog::{Job, Lease, ModelFiles};
@@ -86,21 +86,27 @@ impl Aggregator {
 
         let mut range_history = files.range_history.clone();
         let opening_key = self.opening_key(campaign.id).await?;
+        let algorithm = campaign.spec.optimiser.algorithm().map_err(Error::corrupt)?;
         let statistics = Statistics(campaign.spec.statistics.clone());
-        let sum = Sum { blobs: blobs.clone(), round, work, files, opening_key, statistics };
-        let Average { master, bounds, clipped, metrics } = sum.open().await?;
-        range_history.record(bounds);
+        let sum =
+            Sum { blobs: blobs.clone(), round, work, files, opening_key, algorithm, statistics };
+        let average = Arc::new(sum.open().await?);
+        range_history.record(average.bounds.clone());
 
-        let (version, master) = (base + 1, Arc::new(master));
         let folder = Path::model(&campaign, job.lease.round);
-        let model =
-            self.store(folder.unique("model"), &master, |master| Some(master.model())).await?;
-        let wide = match master.wide() {
-            Some(_) => Some(self.store(folder.unique("wide"), &master, Master::wide).await?),
-            None => None,
+        let store = |name, part| self.store(folder.unique(name), &average, part);
+        let files = ModelFiles {
+            model: store("model", |it| Some(it.master.model())).await?.ok_or_else(missing)?,
+            wide: store("wide", |it| it.master.wide()).await?,
+            moments: store("moments", |it| it.optimiser.moments()).await?,
+            range_history,
         };
-        let files = ModelFiles { model, wide, range_history };
-        let outcome = Outcome { model_version: version, clipped, metrics };
+        let version = base + 1;
+        let outcome = Outcome {
+            model_version: version,
+            clipped: average.clipped.clone(),
+            metrics: average.metrics.clone(),
+        };
         // After an error the transaction may yet have committed, so only a refusal discards.
         if catalog.publish(job.lease, &files, &outcome, Utc::now()).await? {
             tracing::info!(version, "published a model");
@@ -113,16 +119,20 @@ impl Aggregator {
         Ok(())
     }
 
+    /// Stores one part of a round's result, if it has that part.
     async fn store(
         &self,
         path: Path,
-        master: &Arc<Master>,
-        part: fn(&Master) -> Option<&Model>,
-    ) -> Result<Blob> {
-        let master = master.clone();
+        average: &Arc<Average>,
+        part: fn(&Average) -> Option<&Model>,
+    ) -> Result<Option<Blob>> {
+        if part(average).is_none() {
+            return Ok(None);
+        }
+        let average = average.clone();
         let write = move |output: &mut dyn Write| {
-            part(&master).map_or(Ok(()), |model| model.write(output)).map_err(Error::from)
+            part(&average).map_or(Ok(()), |model| model.write(output)).map_err(Error::from)
         };
-        Ok(self.stores.blobs.write(path, write).await?.0)
+        Ok(Some(self.stores.blobs.write(path, write).await?.0))
     }
 }

@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 use keyfold_model::encoding::{Average, Averager, Layout};
-use keyfold_model::{Master, Model, Statistics};
+use keyfold_model::{Algorithm, Master, Model, Optimiser, Statistics};
 use keyfold_protocol::server::{KeySum, OpenError, SealSum, UploadSum};
 use keyfold_protocol::{
     Committee, Digest, Digesting, MessageError, Response, Round, RoundKey, ServerKey,
@@ -27,6 +27,7 @@ pub(crate) struct Sum {
     pub work: Work,
     pub files: ModelFiles,
     pub opening_key: ServerKey,
+    pub algorithm: Algorithm,
     pub statistics: Statistics,
 }
 
@@ -48,8 +49,11 @@ impl Sum {
             uploads = uploads.add(self.reader(&member.upload)?, member.upload.digest)?;
         }
         let weights: Vec<_> = self.work.cohort.iter().map(|member| member.weight).collect();
+        let moments = self.files.moments.as_ref().map(|blob| self.model(blob)).transpose()?;
+        let optimiser =
+            Optimiser::new(self.algorithm, self.statistics, moments.unwrap_or_default());
         let averager =
-            Averager::new(layout, self.statistics, master, &weights).map_err(Error::corrupt)?;
+            Averager::new(layout, optimiser, master, &weights).map_err(Error::corrupt)?;
         Ok(uploads.open(key, averager)?)
     }
 

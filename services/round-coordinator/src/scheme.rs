@@ -48,8 +48,11 @@ impl Proposal<'_> {
     pub(crate) fn draft(self) -> Result<Draft> {
         let Self { campaign, number, model, schema, weights, model_key, opening_key } = self;
         let (spec, version) = (&campaign.spec, &model.version);
-        let precision = server::precision(spec.precision, &weights, version.round.is_some())
-            .ok_or_else(|| Error::corrupt("the campaign's precision does not fit its roster"))?;
+        let precision =
+            server::precision(spec.precision, &weights, model.files.range_history.is_known())
+                .ok_or_else(|| {
+                    Error::corrupt("the campaign's precision does not fit its roster")
+                })?;
         let tied = Tied(spec.tied.clone());
         let encoding = Encoding {
             precision,

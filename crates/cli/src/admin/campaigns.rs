@@ -30,11 +30,19 @@ pub(crate) enum Campaigns {
     Inspect(Named),
     /// List a campaign's rounds
     Rounds(Named),
-    /// Start a campaign, or resume a paused one
+    /// Start a draft, or let a paused campaign carry on
     Start(Named),
+    /// Run a paused, stopped or completed campaign for more rounds
+    Resume {
+        #[command(flatten)]
+        named: Named,
+        /// Publish at most this many more [default: no limit]
+        #[arg(long, value_name = "N")]
+        rounds: Option<u32>,
+    },
     /// Let the open round finish, and open no other
     Pause(Named),
-    /// End a campaign for good. Its models stay
+    /// End a campaign and send its clients home. Its models stay
     Stop(Named),
 }
 
@@ -51,6 +59,9 @@ impl Campaigns {
                 if start { admin.start(id).await? } else { admin.campaign(id).await? }
             }
             Self::Start(named) => admin.start(named.find(admin).await?.id).await?,
+            Self::Resume { named, rounds } => {
+                admin.resume(named.find(admin).await?.id, rounds).await?
+            }
             Self::Pause(named) => admin.pause(named.find(admin).await?.id).await?,
             Self::Stop(named) => admin.stop(named.find(admin).await?.id).await?,
             Self::List => {
@@ -116,7 +127,7 @@ fn state(campaign: &Campaign) -> String {
 }
 
 fn describe(campaign: &Campaign, activity: &Activity) -> String {
-    let spec = &campaign.spec;
+    let Campaign { spec, progress, .. } = campaign;
     let waiting = activity.waiting_for.map(|wait| match (wait, &activity.phase) {
         (_, Some(it)) => format!(
             "the {} phase of round {}: {} of {} clients have answered, and it closes by {}",
@@ -132,12 +143,22 @@ fn describe(campaign: &Campaign, activity: &Activity) -> String {
         (Wait::Aggregator, _) => "an aggregator".into(),
         _ => "the coordinator".into(),
     });
-    let rounds = spec.rounds.map(|rounds| format!(" of {rounds}")).unwrap_or_default();
+    let best = spec.early_stop.as_ref().zip(progress.best).map(|(stop, best)| {
+        format!("{} {:.4}, at version {}", stop.metric, best.value, best.model_version)
+    });
     let rows = [
         ("Name", spec.name.clone()),
         ("Id", campaign.id.to_string()),
-        ("State", campaign.state.to_string()),
-        ("Published", format!("{}{rounds} rounds", campaign.model_version.unwrap_or(0))),
+        (
+            "State",
+            progress
+                .completion
+                .map_or(campaign.state.to_string(), |reason| format!("completed ({reason})")),
+        ),
+        ("Model version", or_dash(campaign.model_version)),
+        ("Rounds left", or_dash(progress.rounds_left)),
+        ("Best metric", or_dash(best)),
+        ("Optimiser", spec.optimiser.name.to_string()),
         (
             "Privacy",
             format!(

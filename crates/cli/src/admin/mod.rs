@@ -30,7 +30,7 @@ pub(crate) enum Command {
     Client(Remote<access::Clients>),
     /// Create, control and inspect campaigns
     Campaign(Remote<campaigns::Campaigns>),
-    /// List and download a campaign's models
+    /// List, download and go back to a campaign's models
     Model(Remote<models::Models>),
 }
 

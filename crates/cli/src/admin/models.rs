@@ -16,6 +16,13 @@ use crate::output::{Output, byte_bar, or_dash, time};
 pub(crate) enum Models {
     /// List a campaign's model versions
     List(Named),
+    /// Go back to an earlier model, by making a copy of it the latest
+    Revert {
+        #[command(flatten)]
+        named: Named,
+        #[arg(long, value_name = "VERSION")]
+        to: u64,
+    },
     /// Download a model as safetensors
     Download {
         #[command(flatten)]
@@ -34,14 +41,25 @@ impl Models {
         match self {
             Self::List(named) => {
                 let models = admin.models(named.find(admin).await?.id).await?;
-                output.list(&models, ["VERSION", "ROUND", "BYTES", "CREATED"], |it| {
+                output.list(&models, ["VERSION", "ROUND", "COPY OF", "BYTES", "CREATED"], |it| {
                     [
                         it.version.to_string(),
                         or_dash(it.round),
+                        or_dash(it.copy_of),
                         it.bytes.to_string(),
                         time(it.created_at),
                     ]
                 })
+            }
+            Self::Revert { named, to } => {
+                let model = admin.revert_model(named.find(admin).await?.id, to).await?;
+                output.print(
+                    &model,
+                    format_args!(
+                        "Version {} is a copy of version {to}, and is now the latest",
+                        model.version
+                    ),
+                )
             }
             Self::Download { named, out, version } => {
                 let campaign = named.find(admin).await?;

@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use keyfold_sdk::{CampaignSpec, Weighting};
+use keyfold_sdk::{CampaignSpec, EarlyStop, Goal, Optimiser, OptimiserName, Weighting};
 use serde_json::Value;
 
 #[derive(Args)]
 pub(crate) struct SpecFlags {
     /// Unique in the tenant
     name: String,
-    /// Complete after this many published rounds [default: run until stopped]
+    /// Complete after this many published rounds [default: no limit]
     #[arg(long, value_name = "N")]
     rounds: Option<u32>,
     /// Open no sum over fewer clients
@@ -65,6 +65,69 @@ pub(crate) struct SpecFlags {
     /// A client counts as gone after this long without a heartbeat [default: 30s]
     #[arg(long, value_name = "DURATION", value_parser = humantime::parse_duration)]
     presence_timeout: Option<Duration>,
+    #[command(flatten)]
+    optimiser: OptimiserFlags,
+    #[command(flatten)]
+    early_stop: EarlyStopFlags,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Server optimiser")]
+struct OptimiserFlags {
+    /// fedavg, fedavgm, fedadam or fedyogi
+    #[arg(long, value_name = "NAME", default_value_t = defaults().optimiser.name)]
+    optimiser: OptimiserName,
+    /// [default: 1, or 0.01 for fedadam and fedyogi]
+    #[arg(long, value_name = "RATE")]
+    server_learning_rate: Option<f64>,
+    /// The momentum
+    #[arg(long, default_value_t = defaults().optimiser.beta1)]
+    beta1: f64,
+    /// The decay of the second moment
+    #[arg(long, default_value_t = defaults().optimiser.beta2)]
+    beta2: f64,
+    /// The smaller, the more fedadam and fedyogi adapt
+    #[arg(long, default_value_t = defaults().optimiser.tau)]
+    tau: f64,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Early stop")]
+struct EarlyStopFlags {
+    /// Watch this metric, which is better when lower
+    #[arg(long, value_name = "METRIC", group = "watched")]
+    minimise: Option<String>,
+    /// Watch this metric, which is better when higher
+    #[arg(long, value_name = "METRIC", group = "watched")]
+    maximise: Option<String>,
+    /// Complete once the metric is at least this good
+    #[arg(long, requires = "watched", allow_negative_numbers = true)]
+    target: Option<f64>,
+    /// Complete after this many rounds without an improvement
+    #[arg(long, value_name = "N", requires = "watched")]
+    patience: Option<u32>,
+    /// An improvement beats the best so far by more than this [default: 0]
+    #[arg(long, value_name = "DELTA", requires = "patience")]
+    min_delta: Option<f64>,
+}
+
+impl From<OptimiserFlags> for Optimiser {
+    fn from(flags: OptimiserFlags) -> Self {
+        let mut optimiser = Self::default();
+        (optimiser.name, optimiser.learning_rate) = (flags.optimiser, flags.server_learning_rate);
+        (optimiser.beta1, optimiser.beta2, optimiser.tau) = (flags.beta1, flags.beta2, flags.tau);
+        optimiser
+    }
+}
+
+impl EarlyStopFlags {
+    fn rule(self) -> Option<EarlyStop> {
+        let goal = if self.maximise.is_some() { Goal::Maximise } else { Goal::Minimise };
+        let mut stop = EarlyStop::new(self.maximise.or(self.minimise)?, goal);
+        (stop.target, stop.patience, stop.min_delta) =
+            (self.target, self.patience, self.min_delta.unwrap_or(0.0));
+        Some(stop)
+    }
 }
 
 impl From<SpecFlags> for CampaignSpec {
@@ -87,7 +150,14 @@ impl From<SpecFlags> for CampaignSpec {
             .iter()
             .map(|group| group.split(',').map(|name| name.trim().into()).collect())
             .collect();
+        spec.optimiser = flags.optimiser.into();
+        spec.early_stop = flags.early_stop.rule();
         spec.metrics = flags.metrics;
+        if let Some(stop) =
+            spec.early_stop.as_ref().filter(|stop| !spec.metrics.contains(&stop.metric))
+        {
+            spec.metrics.push(stop.metric.clone());
+        }
         spec.settings = flags.settings.into_iter().collect();
         for (timeout_ms, flag) in [
             (&mut spec.timeouts.upload_ms, flags.upload_timeout),

@@ -66,6 +66,27 @@ async fn a_campaign_is_run_from_the_command_line(deployment: &Deployment) {
         );
     }
 
+    assert!(admin("campaign inspect scans").text().contains("completed (rounds)"));
+    admin("campaign start scans").fails_with("resume it");
+    assert_eq!(admin("model revert scans --to 1 --json").json()["version"], 3);
+    assert_eq!(
+        admin("campaign resume scans --rounds 5 --json").json()["progress"]["rounds_left"],
+        5
+    );
+
+    let flags = "--optimiser fedyogi --tau 1e-4 --maximise accuracy --patience 3";
+    let spec = admin(&format!("campaign create tuned --model start.safetensors {flags} --json"))
+        .json()["spec"]
+        .take();
+    assert_eq!(
+        (&spec["optimiser"]["name"], &spec["optimiser"]["tau"]),
+        (&json!("fedyogi"), &json!(1e-4))
+    );
+    assert_eq!(
+        (&spec["early_stop"]["goal"], &spec["metrics"]),
+        (&json!("maximise"), &json!(["accuracy"]))
+    );
+
     let second = operator("credential create laptop --tenant clinics --json").json();
     admin(&format!("credential revoke {}", second["id"].as_str().unwrap())).text();
     run(deployment, second["secret"].as_str().unwrap(), "credential list").fails_with("revoked");
@@ -84,6 +105,8 @@ async fn a_failed_command_names_its_cause_and_leaves_nothing_behind(deployment: 
         ("campaign create a --model good --range NaN", "range: must be above 0"),
         ("campaign create a --model good --range -1", "range: must be above 0"),
         ("campaign create a --model good --colluders 2", "min_cohort: must be from 4"),
+        ("campaign create a --model good --optimiser adam", "must be fedavg, fedavgm"),
+        ("campaign create a --model good --minimise loss", "needs a target"),
         ("campaign inspect a", "there is no campaign \"a\""),
         ("tenant list", "only the operator"),
         ("client list --url http://keyfold.example", "https://"),

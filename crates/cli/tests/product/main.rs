@@ -30,6 +30,7 @@ mod dropouts;
 mod dry_run;
 mod harness;
 mod hosting;
+mod learning;
 mod lifecycle;
 mod messages;
 mod numbers;

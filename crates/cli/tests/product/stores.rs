@@ -40,6 +40,7 @@ async fn rounds_are_claimed_challenged_and_published_once(catalog: Catalog) {
     let round = |number, base_version| NewRound {
         number,
         base_version,
+        voids_before: 0,
         roster: 3,
         precision: 16,
         upload_bytes: 1,

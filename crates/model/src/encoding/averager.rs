@@ -3,18 +3,18 @@
 use std::collections::BTreeMap;
 
 use super::exact::FRACTION_BITS;
-use super::layout::Overlap;
+use super::layout::{Overlap, travelling};
 use super::range::{COUNTERS, Histogram};
 use super::{Bounds, Layout, Metrics, power_of_two};
-use crate::{Master, Mismatch, Statistics};
+use crate::{Master, Mismatch, Optimiser};
 
-/// Adds the cohort's weighted mean to the model as the sums stream in.
+/// Moves the model by the cohort's weighted mean as the sums stream in.
 ///
 /// It owns the model, so a sum that fails a check halfway cannot leave a half-updated one behind.
 #[derive(Debug)]
 pub struct Averager {
     layout: Layout,
-    statistics: Statistics,
+    optimiser: Optimiser,
     master: Master,
     clients: usize,
     total_weight: u64,
@@ -29,6 +29,7 @@ pub struct Averager {
 #[derive(Debug)]
 pub struct Average {
     pub master: Master,
+    pub optimiser: Optimiser,
     pub bounds: Bounds,
     /// For each tensor whose range was too small, the number of clients that it clipped.
     pub clipped: BTreeMap<String, u32>,
@@ -56,15 +57,16 @@ impl Averager {
     /// `weights` has one entry, above 0, for each client in the sum.
     pub fn new(
         layout: Layout,
-        statistics: Statistics,
+        mut optimiser: Optimiser,
         master: Master,
         weights: &[u32],
     ) -> Result<Self, Mismatch> {
         layout.schema.check(&master.model().schema())?;
+        optimiser.prepare(travelling(&layout.schema, &layout.encoding.tied))?;
         let weights = || weights.iter().map(|&weight| u64::from(weight));
         Ok(Self {
             layout,
-            statistics,
+            optimiser,
             master,
             clients: weights().len(),
             total_weight: weights().sum::<u64>().max(1),
@@ -86,12 +88,14 @@ impl Averager {
             let scale = slot.range.size() / half * f64::from(self.layout.encoding.max_weight);
             let weighted = sums[window].iter().map(|&sum| (sum as i64 - centre) as f64 * scale);
             if slot.dtype.is_float() {
-                let means: Vec<_> = weighted.map(|sum| sum / self.total_weight as f64).collect();
+                let mut steps: Vec<_> =
+                    weighted.map(|sum| sum / self.total_weight as f64).collect();
+                self.optimiser.step(&slot.name, start, &mut steps);
                 self.master.add_floats(
                     &slot.name,
                     start,
-                    &means,
-                    self.statistics.floor(&slot.name),
+                    &steps,
+                    self.optimiser.statistics.floor(&slot.name),
                 );
             } else {
                 // The true sum is a whole number of units. Rounding to one lets ties be ties.
@@ -147,7 +151,7 @@ impl Averager {
         }
 
         self.master.copy_ties(&self.layout.encoding.tied);
-        Ok(Average { master: self.master, bounds, clipped, metrics })
+        Ok(Average { master: self.master, optimiser: self.optimiser, bounds, clipped, metrics })
     }
 }
 

@@ -109,6 +109,11 @@ pub type Bounds = BTreeMap<String, i32>;
 pub struct RangeHistory(VecDeque<Bounds>);
 
 impl RangeHistory {
+    /// Whether any round has been published, so that the ranges are more than a guess.
+    pub fn is_known(&self) -> bool {
+        !self.0.is_empty()
+    }
+
     pub fn record(&mut self, bounds: Bounds) {
         self.0.push_back(bounds);
         if self.0.len() > ROUNDS_REMEMBERED {
@@ -136,7 +141,7 @@ impl RangeHistory {
         let ranges = tensors.into_iter().map(|(name, dtype, observed)| {
             let range = match dtype {
                 _ if dtype.is_float() => fixed.or(observed).or(typical),
-                _ if dtype != Dtype::Bool && self.0.is_empty() => Some(Range::FIRST_FOR_INTEGERS),
+                _ if dtype != Dtype::Bool && !self.is_known() => Some(Range::FIRST_FOR_INTEGERS),
                 _ => observed,
             };
             (name.clone(), range.unwrap_or(Range::DEFAULT))

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use keyfold_model::encoding::{
     Average, Averager, Encoding, Layout, Metrics, Range, RangeHistory, Update, UpdateError,
 };
-use keyfold_model::{Element, Master, Model, Statistics, Tensor, Tied};
+use keyfold_model::{Algorithm, Element, Master, Model, Optimiser, Statistics, Tensor, Tied};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -39,6 +39,8 @@ pub(crate) struct Campaign {
     pub tied: Tied,
     pub metrics: Vec<String>,
     pub statistics: Statistics,
+    pub algorithm: Algorithm,
+    pub moments: Model,
     /// The f32 copies, once a round has been published.
     wide: Option<Model>,
     history: RangeHistory,
@@ -54,6 +56,8 @@ impl Campaign {
             tied: Tied::default(),
             metrics: Vec::new(),
             statistics: Statistics::default(),
+            algorithm: Algorithm::FedAvg { learning_rate: 1.0 },
+            moments: Model::new(),
             wide: None,
             history: RangeHistory::default(),
             rng: StdRng::seed_from_u64(1),
@@ -104,7 +108,9 @@ impl Campaign {
             Some(wide) => Master::restore(self.model.clone(), wide).unwrap(),
             None => Master::new(self.model.clone()).unwrap(),
         };
-        Averager::new(layout.clone(), self.statistics.clone(), master, weights).unwrap()
+        let optimiser =
+            Optimiser::new(self.algorithm, self.statistics.clone(), self.moments.clone());
+        Averager::new(layout.clone(), optimiser, master, weights).unwrap()
     }
 
     /// Plays and publishes a round.
@@ -115,6 +121,7 @@ impl Campaign {
         let average = self.averager(&layout, &weights).absorb(&sums).unwrap().finish().unwrap();
         self.model = average.master.model().clone();
         self.wide = average.master.wide().cloned();
+        self.moments = average.optimiser.moments().cloned().unwrap_or_default();
         self.history.record(average.bounds.clone());
         average
     }

@@ -10,5 +10,6 @@ mod files;
 mod floats;
 mod integers;
 mod metrics;
+mod optimisers;
 mod ranges;
 mod schemas;

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use keyfold_model::encoding::{Average, Averager};
-use keyfold_model::{Master, Model, Statistics};
+use keyfold_model::{Master, Model, Optimiser, Statistics};
 use keyfold_protocol::client::Upload;
 use keyfold_protocol::server::{KeySum, OpenError, SealSum, UploadCheck, UploadSum};
 use keyfold_protocol::{
@@ -130,7 +130,12 @@ impl Stage {
         }
         let weights: Vec<_> = transcript.cohort.iter().map(|member| member.weight).collect();
         let master = Master::new(self.model()).unwrap();
-        let averager = Averager::new(self.layout(), Statistics::default(), master, &weights);
+        let averager = Averager::new(
+            self.layout(),
+            Optimiser::fedavg(Statistics::default()),
+            master,
+            &weights,
+        );
         uploads.open(key, averager.unwrap())
     }
 }

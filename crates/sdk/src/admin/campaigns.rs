@@ -1,7 +1,8 @@
 //! Campaigns and their rounds.
 
 use keyfold_api::{
-    Activity, Campaign, CampaignFilter, CampaignId, CampaignSpec, Page, Round, RoundDetail,
+    Activity, Campaign, CampaignFilter, CampaignId, CampaignSpec, CampaignState, Code, Page,
+    Problem, Resumption, Round, RoundDetail,
 };
 use reqwest::Method;
 
@@ -36,9 +37,24 @@ impl Admin {
         self.call(Method::GET, &format!("campaigns/{campaign}/activity")).await
     }
 
-    /// Starts a draft, or resumes a paused campaign.
+    /// Starts a draft, or lets a paused campaign carry on.
     pub async fn start(&self, campaign: CampaignId) -> Result<Campaign> {
         self.call(Method::POST, &format!("campaigns/{campaign}/start")).await
+    }
+
+    /// Runs a paused, stopped or completed campaign for at most `rounds` more, with its early stop
+    /// counting afresh. Clients that have gone home must be started again.
+    pub async fn resume(&self, campaign: CampaignId, rounds: Option<u32>) -> Result<Campaign> {
+        let current = self.campaign(campaign).await?;
+        // The server would take this for a repeat, and leave the number of rounds as it is.
+        if current.state == CampaignState::Running {
+            return Err(
+                Problem::new(Code::WrongState, "the campaign is running: pause it first").into()
+            );
+        }
+        let model_version = current.model_version.unwrap_or(0);
+        let request = self.0.request(Method::POST, &format!("campaigns/{campaign}/resume"));
+        self.0.call(request.json(&Resumption { model_version, rounds })).await
     }
 
     /// Lets the open round finish, and opens no other.
@@ -46,7 +62,7 @@ impl Admin {
         self.call(Method::POST, &format!("campaigns/{campaign}/pause")).await
     }
 
-    /// Ends a campaign for good. Its open round is void, and its models stay.
+    /// Ends a campaign. Its open round is void, its clients go home, and its models stay.
     pub async fn stop(&self, campaign: CampaignId) -> Result<Campaign> {
         self.call(Method::POST, &format!("campaigns/{campaign}/stop")).await
     }

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
-use keyfold_api::{CampaignId, Code, ModelVersion, Problem};
+use keyfold_api::{CampaignId, Code, ModelVersion, Problem, Reversion};
 use keyfold_model::Model;
 use keyfold_model::file::FileError;
 use keyfold_protocol::Digesting;
@@ -53,6 +53,13 @@ impl Admin {
 
     pub async fn model_version(&self, campaign: CampaignId, version: u64) -> Result<ModelVersion> {
         self.call(Method::GET, &format!("campaigns/{campaign}/models/{version}")).await
+    }
+
+    /// Goes back to `version`, by making a copy of it the latest. The campaign must not be running.
+    pub async fn revert_model(&self, campaign: CampaignId, version: u64) -> Result<ModelVersion> {
+        let next = self.campaign(campaign).await?.model_version.map_or(0, |latest| latest + 1);
+        let request = self.0.request(Method::PUT, &format!("campaigns/{campaign}/models/{next}"));
+        self.0.call(request.json(&Reversion { copy_of: version })).await
     }
 
     /// Downloads one version into memory, and checks its digest.

@@ -1,14 +1,14 @@
 //! Campaigns and their states.
 
 use keyfold_api::{
-    Campaign, CampaignId, CampaignSpec, CampaignState, Page, Paging, TenantId, Time, Void,
-    VoidReason,
+    Campaign, CampaignId, CampaignSpec, CampaignState, Page, Paging, Progress, Resumption,
+    TenantId, Time, Void, VoidReason,
 };
 use keyfold_model::Schema;
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, query};
 
-use super::columns::json;
+use super::columns::{json, number};
 use super::{Catalog, Columns, Creation};
 use crate::Result;
 
@@ -16,7 +16,7 @@ use crate::Result;
 macro_rules! select_campaigns {
     ($rest:literal) => {
         query(concat!(
-            "SELECT id, tenant, state, model_version, created_at, spec FROM campaigns ",
+            "SELECT id, tenant, state, model_version, progress, created_at, spec FROM campaigns ",
             $rest
         ))
     };
@@ -29,10 +29,11 @@ impl Catalog {
         tenant: TenantId,
         spec: &CampaignSpec,
     ) -> Result<Campaign> {
-        let sql = "INSERT INTO campaigns (id, fingerprint, created_at, tenant, name, spec, state)
-                   VALUES ($1, $2, $3, $4, $5, $6, 'draft') ON CONFLICT DO NOTHING";
+        let sql = "INSERT INTO campaigns (id, fingerprint, created_at, tenant, name, spec, progress, state)
+                   VALUES ($1, $2, $3, $4, $5, $6, $7, 'draft') ON CONFLICT DO NOTHING";
         let insert =
             creation.insert(sql).bind(tenant.to_string()).bind(&spec.name).bind(json(spec)?);
+        let insert = insert.bind(json(&Progress::new(spec.rounds))?);
         campaign(&self.create("campaigns", creation, insert).await?)
     }
 
@@ -70,13 +71,24 @@ impl Catalog {
         select.fetch_one(&self.pool).await?.json("tensors")
     }
 
-    /// Starts or resumes a campaign that has a model. Otherwise, like the next two, does nothing.
+    /// Starts a draft that has a model, or a paused campaign. Like the next three, it does nothing
+    /// to a campaign in another state.
     pub async fn start_campaign(&self, id: CampaignId) -> Result<()> {
         let update = query(
             "UPDATE campaigns SET state = 'running'
              WHERE id = $1 AND state IN ('draft', 'paused') AND model_version IS NOT NULL",
         );
         update.bind(id.to_string()).execute(&self.pool).await?;
+        Ok(())
+    }
+
+    pub async fn resume_campaign(&self, id: CampaignId, resumption: &Resumption) -> Result<()> {
+        let update = query(
+            "UPDATE campaigns SET state = 'running', progress = $3
+             WHERE id = $1 AND state IN ('paused', 'stopped', 'completed') AND model_version = $2",
+        );
+        let update = update.bind(id.to_string()).bind(number(resumption.model_version));
+        update.bind(json(&Progress::new(resumption.rounds))?).execute(&self.pool).await?;
         Ok(())
     }
 
@@ -87,7 +99,7 @@ impl Catalog {
         Ok(())
     }
 
-    /// Ends a campaign and voids its round, so that its model never changes again.
+    /// Ends a campaign and voids its round, so that no aggregator changes its model any more.
     pub async fn stop_campaign(&self, id: CampaignId, now: Time) -> Result<()> {
         let mut transaction = self.pool.begin().await?;
         let stop =
@@ -111,7 +123,7 @@ impl Catalog {
 pub(super) async fn lock(transaction: &mut AnyConnection, id: CampaignId) -> Result<Campaign> {
     let update = query(
         "UPDATE campaigns SET state = state WHERE id = $1
-         RETURNING id, tenant, state, model_version, created_at, spec",
+         RETURNING id, tenant, state, model_version, progress, created_at, spec",
     );
     campaign(&update.bind(id.to_string()).fetch_one(transaction).await?)
 }
@@ -122,6 +134,7 @@ fn campaign(row: &AnyRow) -> Result<Campaign> {
         tenant: row.parse("tenant")?,
         state: row.parse::<CampaignState>("state")?,
         model_version: row.nullable("model_version", Columns::number)?,
+        progress: row.json("progress")?,
         created_at: row.time("created_at")?,
         spec: row.json("spec")?,
     })

@@ -129,11 +129,18 @@ impl Catalog {
             .bind(now.timestamp_millis());
         update.execute(&mut *transaction).await?;
 
-        let complete = campaign.spec.rounds.is_some_and(|rounds| version >= rounds.into());
-        let state = if complete { CampaignState::Completed } else { campaign.state };
-        let update = query("UPDATE campaigns SET model_version = $2, state = $3 WHERE id = $1");
-        let update =
-            update.bind(campaign.id.to_string()).bind(number(version)).bind(state.to_string());
+        let progress =
+            campaign.progress.after(campaign.spec.early_stop.as_ref(), version, &outcome.metrics);
+        let state =
+            if progress.completion.is_some() { CampaignState::Completed } else { campaign.state };
+        let update = query(
+            "UPDATE campaigns SET model_version = $2, state = $3, progress = $4 WHERE id = $1",
+        );
+        let update = update
+            .bind(campaign.id.to_string())
+            .bind(number(version))
+            .bind(state.to_string())
+            .bind(json(&progress)?);
         update.execute(&mut *transaction).await?;
         transaction.commit().await?;
         Ok(true)

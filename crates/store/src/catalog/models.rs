@@ -1,13 +1,15 @@
 //! The versions of each campaign's model.
 
-use keyfold_api::{CampaignId, ModelVersion, Page, Paging, Time};
+use keyfold_api::{
+    CampaignId, CampaignState, Code, ModelVersion, Page, Paging, Problem, Progress, Time,
+};
 use keyfold_model::Schema;
 use keyfold_model::encoding::RangeHistory;
 use sqlx::any::AnyRow;
 use sqlx::{AnyConnection, query};
 
 use super::columns::{json, number};
-use super::{Catalog, Columns, changes};
+use super::{Catalog, Columns, campaigns, changes};
 use crate::Result;
 use crate::blobs::{Blob, Path};
 
@@ -17,12 +19,19 @@ pub struct ModelFiles {
     pub model: Blob,
     /// The half-precision tensors in f32, if a round has changed any.
     pub wide: Option<Blob>,
+    /// The optimiser's state, if it has any yet.
+    pub moments: Option<Blob>,
     pub range_history: RangeHistory,
 }
 
 impl ModelFiles {
     pub fn paths(&self) -> Vec<&Path> {
-        [&self.model].into_iter().chain(&self.wide).map(|blob| &blob.path).collect()
+        [&self.model]
+            .into_iter()
+            .chain(&self.wide)
+            .chain(&self.moments)
+            .map(|blob| &blob.path)
+            .collect()
     }
 }
 
@@ -49,10 +58,62 @@ impl Catalog {
         {
             return Ok(false);
         }
-        let files = ModelFiles { model, wide: None, range_history: RangeHistory::default() };
+        let files =
+            ModelFiles { model, wide: None, moments: None, range_history: RangeHistory::default() };
         insert(&mut transaction, campaign, (0, None), &files, now).await?;
         transaction.commit().await?;
         Ok(true)
+    }
+
+    /// Makes `version` a copy of the earlier `source`, unless there already is such a version.
+    pub async fn copy_model(
+        &self,
+        id: CampaignId,
+        source: u64,
+        version: u64,
+        now: Time,
+    ) -> Result<()> {
+        let refuse = |cause| Err(Problem::new(Code::WrongState, cause).into());
+        let mut transaction = self.pool.begin().await?;
+        let campaign = campaigns::lock(&mut transaction, id).await?;
+        match campaign.model_version {
+            Some(latest) if version <= latest => return Ok(()),
+            Some(latest) if version == latest + 1 => {}
+            _ => return refuse("a copy must be the version after the latest"),
+        }
+        let unfinished = query(
+            "SELECT number FROM rounds WHERE campaign = $1 AND swept_at IS NULL AND ended_at IS NULL",
+        );
+        let unfinished = unfinished.bind(id.to_string()).fetch_optional(&mut *transaction).await?;
+        if campaign.state == CampaignState::Running || unfinished.is_some() {
+            return refuse(
+                "pause the campaign and let its round end, or stop it, before going back",
+            );
+        }
+
+        let copy = query(
+            "INSERT INTO models (campaign, version, copy_of, blob, bytes, digest, wide, moments, range_history, created_at)
+             SELECT campaign, $3, version, blob, bytes, digest, wide, moments, range_history, $4
+             FROM models WHERE campaign = $1 AND version = $2",
+        );
+        let copy = copy
+            .bind(id.to_string())
+            .bind(number(source))
+            .bind(number(version))
+            .bind(now.timestamp_millis());
+        if !changes(&mut *transaction, copy).await? {
+            return Err(Problem::not_found("model version").into());
+        }
+        // The best metric so far belongs to the models that have just been left behind.
+        let progress = Progress { best: None, rounds_since_best: 0, ..campaign.progress };
+        let update = query("UPDATE campaigns SET model_version = $2, progress = $3 WHERE id = $1");
+        update
+            .bind(id.to_string())
+            .bind(number(version))
+            .bind(json(&progress)?)
+            .execute(&mut *transaction)
+            .await?;
+        Ok(transaction.commit().await?)
     }
 
     pub async fn model(&self, campaign: CampaignId, version: u64) -> Result<Option<StoredModel>> {
@@ -65,7 +126,7 @@ impl Catalog {
         campaign: CampaignId,
         paging: &Paging,
     ) -> Result<Page<ModelVersion>> {
-        let select = "SELECT version, round, bytes, digest, created_at FROM models";
+        let select = "SELECT version, round, copy_of, bytes, digest, created_at FROM models";
         self.page_by_number((select, "version"), campaign, paging, model_version).await
     }
 }
@@ -78,8 +139,8 @@ pub(super) async fn insert(
     now: Time,
 ) -> Result<()> {
     query(
-        "INSERT INTO models (campaign, version, round, blob, bytes, digest, wide, range_history, created_at)
-         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
+        "INSERT INTO models (campaign, version, round, blob, bytes, digest, wide, range_history, created_at, moments)
+         VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
     )
     .bind(campaign.to_string())
     .bind(number(version))
@@ -90,6 +151,7 @@ pub(super) async fn insert(
     .bind(files.wide.as_ref().map(json).transpose()?)
     .bind(json(&files.range_history)?)
     .bind(now.timestamp_millis())
+    .bind(files.moments.as_ref().map(json).transpose()?)
     .execute(transaction)
     .await?;
     Ok(())
@@ -99,6 +161,7 @@ fn model_version(row: &AnyRow) -> Result<ModelVersion> {
     Ok(ModelVersion {
         version: row.number("version")?,
         round: row.nullable("round", Columns::number)?,
+        copy_of: row.nullable("copy_of", Columns::number)?,
         bytes: row.number("bytes")?,
         digest: row.parse("digest")?,
         created_at: row.time("created_at")?,
@@ -110,6 +173,7 @@ fn stored_model(row: &AnyRow) -> Result<StoredModel> {
     let files = ModelFiles {
         model: Blob { path: Path(row.text("blob")?), bytes: version.bytes, digest: version.digest },
         wide: row.nullable("wide", Columns::json)?,
+        moments: row.nullable("moments", Columns::json)?,
         range_history: row.json("range_history")?,
     };
     Ok(StoredModel { version, files })

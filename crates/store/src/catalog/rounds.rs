@@ -14,12 +14,13 @@ use crate::Result;
 /// Every column but the cohort, which can be large.
 const SELECT: &str =
     "SELECT number, status, base_version, precision_bits, upload_bytes, participation,
-                      outcome, void, left_out, opened_at, ended_at, swept_at FROM rounds";
+                      outcome, void, left_out, voids_before, opened_at, ended_at, swept_at FROM rounds";
 
 #[derive(Clone, Copy, Debug)]
 pub struct NewRound {
     pub number: u64,
     pub base_version: u64,
+    pub voids_before: u64,
     pub roster: u32,
     pub precision: u32,
     pub upload_bytes: u64,
@@ -30,6 +31,8 @@ pub struct StoredRound {
     pub round: Round,
     /// Clients that the next roster leaves out.
     pub left_out: Vec<ClientId>,
+    /// How many rounds in a row were void before it.
+    pub voids_before: u64,
     /// Whether its blobs and live state are gone.
     pub swept: bool,
 }
@@ -57,14 +60,15 @@ impl Catalog {
         {
             return Ok(None);
         }
-        let sql = "INSERT INTO rounds (campaign, number, status, base_version, precision_bits, upload_bytes, participation, opened_at)
-                   VALUES ($1, $2, 'opening', $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING RETURNING *";
+        let sql = "INSERT INTO rounds (campaign, number, status, base_version, precision_bits, upload_bytes, participation, opened_at, voids_before)
+                   VALUES ($1, $2, 'opening', $3, $4, $5, $6, $7, $8) ON CONFLICT DO NOTHING RETURNING *";
         let insert = on_round(sql, campaign, new.number)
             .bind(number(new.base_version))
             .bind(i64::from(new.precision))
             .bind(number(new.upload_bytes))
             .bind(json(&Participation { roster: new.roster, ..Participation::default() })?)
-            .bind(now.timestamp_millis());
+            .bind(now.timestamp_millis())
+            .bind(number(new.voids_before));
         let claimed = insert.fetch_optional(&mut *transaction).await?;
         transaction.commit().await?;
         claimed.as_ref().map(round).transpose()
@@ -126,6 +130,7 @@ impl Catalog {
             Ok(StoredRound {
                 round: round(row)?,
                 left_out,
+                voids_before: row.number("voids_before")?,
                 swept: row.nullable("swept_at", Columns::time)?.is_some(),
             })
         })

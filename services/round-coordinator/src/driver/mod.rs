@@ -80,8 +80,8 @@ impl Coordinator {
         let latest = self.catalog.latest_round(id).await?;
         let Some(campaign) = self.catalog.any_campaign(id).await? else { return Ok(Next::Never) };
         match &latest {
-            Some(StoredRound { round, swept: false, .. }) => match round.status {
-                RoundStatus::Opening => self.watch_opening(&campaign, round).await,
+            Some(StoredRound { round, voids_before, swept: false, .. }) => match round.status {
+                RoundStatus::Opening => self.watch_opening(&campaign, round, *voids_before).await,
                 RoundStatus::Open => self.advance(&campaign, round).await,
                 RoundStatus::Published | RoundStatus::Void => self.sweep(&campaign, round).await,
                 _ => Ok(LATER),

@@ -40,11 +40,12 @@ impl Coordinator {
         let model = self.model(campaign, campaign.model_version.unwrap_or(0)).await?;
 
         let number = previous.as_ref().map_or(1, |previous| previous.round.number + 1);
-        if let Some(ended_at) = previous.as_ref().and_then(|previous| previous.round.ended_at) {
-            let voids = voids_before(number, &model);
-            if let Ok(rest) = (ended_at + roster::pause(voids) - Utc::now()).to_std() {
-                return Ok(Next::Within(rest));
-            }
+        let void = previous.as_ref().filter(|previous| previous.round.status == RoundStatus::Void);
+        let voids_before = void.map_or(0, |void| void.voids_before + 1);
+        if let Some(ended_at) = void.and_then(|void| void.round.ended_at)
+            && let Ok(rest) = (ended_at + roster::pause(voids_before) - Utc::now()).to_std()
+        {
+            return Ok(Next::Within(rest));
         }
         let left_out = previous.map(|previous| previous.left_out).unwrap_or_default();
         let Some(roster) = self.draw(campaign, &left_out).await? else { return Ok(LATER) };
@@ -64,6 +65,7 @@ impl Coordinator {
         let new = NewRound {
             number,
             base_version: model.version.version,
+            voids_before,
             roster: roster.members.len() as u32,
             precision: draft.precision,
             upload_bytes: draft.terms.upload_bytes,
@@ -83,13 +85,12 @@ impl Coordinator {
         &self,
         campaign: &Campaign,
         round: &keyfold_api::Round,
+        voids_before: u64,
     ) -> Result<Next> {
         let model = self.model(campaign, round.base_version).await?;
         let allowance =
             OPENING_TIME + Duration::from_secs(model.version.bytes / SLOWEST_BYTES_A_SECOND);
-        if Utc::now()
-            < round.opened_at + allowance * (1 << voids_before(round.number, &model).min(4))
-        {
+        if Utc::now() < round.opened_at + allowance * (1 << voids_before.min(4)) {
             return Ok(LATER);
         }
         self.interrupt(campaign, round, "the coordinator that was opening the round did not finish")
@@ -159,9 +160,4 @@ impl Coordinator {
         }
         Ok(())
     }
-}
-
-/// How many void rounds lie between `model` and the round numbered `number`.
-fn voids_before(number: u64, model: &StoredModel) -> u64 {
-    number.saturating_sub(1 + model.version.round.unwrap_or(0))
 }

@@ -5,7 +5,7 @@ use axum::http::StatusCode;
 use chrono::Utc;
 use keyfold_api::{
     Activity, Campaign, CampaignFilter, CampaignSpec, CampaignState, Code, Page, Paging,
-    PhaseProgress, RoundStatus, Wait, check_name,
+    PhaseProgress, Resumption, RoundStatus, Wait, check_name, check_range,
 };
 use keyfold_service::auth::Admin;
 use keyfold_service::extract::{Json, Query};
@@ -26,6 +26,7 @@ pub(super) fn routes() -> OpenApiRouter<Coordinator> {
         .routes(routes!(get_campaign))
         .routes(routes!(get_activity))
         .routes(routes!(start_campaign))
+        .routes(routes!(resume_campaign))
         .routes(routes!(pause_campaign))
         .routes(routes!(stop_campaign))
 }
@@ -127,7 +128,7 @@ async fn progress(board: &Board<'_>, number: u64) -> Result<Option<PhaseProgress
     }))
 }
 
-/// Start or resume a campaign
+/// Start a draft, or a paused campaign
 #[utoipa::path(
     post, path = "/v1/campaigns/{campaign}/start", tag = "campaigns", params(InCampaign),
     responses((status = OK, description = "The campaign, running", body = Campaign)),
@@ -146,6 +147,29 @@ async fn start_campaign(
     changed(&coordinator, &campaign, CampaignState::Running).await
 }
 
+/// Run a paused, stopped or completed campaign for more rounds
+#[utoipa::path(
+    post, path = "/v1/campaigns/{campaign}/resume", tag = "campaigns", params(InCampaign),
+    responses((status = OK, description = "The campaign", body = Campaign)),
+)]
+async fn resume_campaign(
+    Managed(campaign): Managed,
+    State(coordinator): State<Coordinator>,
+    Json(resumption): Json<Resumption>,
+) -> Result<Json<Campaign>> {
+    check_range("rounds", resumption.rounds.unwrap_or(1), 1..=u32::MAX)?;
+    if campaign.model_version > Some(resumption.model_version) {
+        return Ok(Json(campaign));
+    }
+    check_range(
+        "model_version",
+        resumption.model_version,
+        0..=campaign.model_version.unwrap_or(0),
+    )?;
+    coordinator.catalog.resume_campaign(campaign.id, &resumption).await?;
+    changed(&coordinator, &campaign, CampaignState::Running).await
+}
+
 /// Pause a campaign
 ///
 /// The open round finishes, and no other opens.
@@ -161,9 +185,9 @@ async fn pause_campaign(
     changed(&coordinator, &campaign, CampaignState::Paused).await
 }
 
-/// Stop a campaign for good
+/// Stop a campaign
 ///
-/// The open round is void. The models stay.
+/// The open round is void, and the clients go home. The models stay.
 #[utoipa::path(
     post, path = "/v1/campaigns/{campaign}/stop", tag = "campaigns", params(InCampaign),
     responses((status = OK, description = "The campaign, stopped", body = Campaign)),
@@ -187,9 +211,13 @@ async fn changed(
     let campaign = coordinator.campaign(before.tenant, before.id).await?;
     coordinator.live.notify([Topic::Campaigns, Topic::Driver(campaign.id)]).await;
     if campaign.state != wanted {
+        let resumable = wanted == CampaignState::Running
+            && campaign.state.has_ended()
+            && campaign.model_version.is_some();
+        let hint = if resumable { ": resume it" } else { "" };
         return Err(Failure::new(
             Code::WrongState,
-            format!("a {} campaign cannot become {wanted}", campaign.state),
+            format!("this cannot make a {} campaign {wanted}{hint}", campaign.state),
         ));
     }
     Ok(Json(campaign))

@@ -7,7 +7,7 @@ use axum::extract::State;
 use axum::response::Response;
 use chrono::Utc;
 use futures_util::TryStreamExt;
-use keyfold_api::{CampaignId, Code, ModelVersion, Page, Paging, Problem};
+use keyfold_api::{CampaignId, Code, ModelVersion, Page, Paging, Problem, Reversion};
 use keyfold_model::Tied;
 use keyfold_model::file::{self, FileError};
 use keyfold_service::extract::{Json, Path, Query, chunks};
@@ -26,7 +26,7 @@ pub(super) fn routes() -> OpenApiRouter<Coordinator> {
     OpenApiRouter::new()
         .routes(routes!(put_initial_model))
         .routes(routes!(list_models))
-        .routes(routes!(get_model))
+        .routes(routes!(get_model, revert_model))
         .routes(routes!(download_model))
 }
 
@@ -94,6 +94,32 @@ async fn get_model(
     Path(InVersion { version }): Path<InVersion>,
 ) -> Result<Json<ModelVersion>> {
     Ok(Json(find(&coordinator, campaign.id, version).await?.version))
+}
+
+/// Go back to an earlier version
+///
+/// The path names the version after the latest, which becomes a copy of the earlier one. No version
+/// is lost. The campaign must not be running, or have a round under way.
+#[utoipa::path(
+    put, path = "/v1/campaigns/{campaign}/models/{version}", tag = "models",
+    params(InCampaign, InVersion),
+    responses((status = OK, description = "The new version", body = ModelVersion)),
+)]
+async fn revert_model(
+    Managed(campaign): Managed,
+    State(coordinator): State<Coordinator>,
+    Path(InVersion { version }): Path<InVersion>,
+    Json(Reversion { copy_of }): Json<Reversion>,
+) -> Result<Json<ModelVersion>> {
+    coordinator.catalog.copy_model(campaign.id, copy_of, version, Utc::now()).await?;
+    let model = find(&coordinator, campaign.id, version).await?.version;
+    if model.copy_of != Some(copy_of) {
+        return Err(Failure::new(
+            Code::WrongState,
+            format!("version {version} is already another model"),
+        ));
+    }
+    Ok(Json(model))
 }
 
 /// Download one version

@@ -1,0 +1,181 @@
+//! When a campaign is complete.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+use crate::text::words;
+use crate::{Problem, check_range};
+
+/// Completes a campaign by one of its metrics, at a target or on a plateau.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct EarlyStop {
+    /// One of the campaign's `metrics`. A round in which no client reports it changes nothing.
+    pub metric: String,
+    pub goal: Goal,
+    /// Complete once the metric is at least this good.
+    pub target: Option<f64>,
+    /// Complete after this many rounds in a row without an improvement.
+    #[schema(minimum = 1)]
+    pub patience: Option<u32>,
+    /// An improvement beats the best so far by more than this.
+    #[serde(default)]
+    pub min_delta: f64,
+}
+
+/// Which way a metric is better.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Goal {
+    Minimise,
+    Maximise,
+}
+
+/// How far a campaign is from being complete, since it started or was last resumed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
+pub struct Progress {
+    /// How many more rounds it publishes at most.
+    pub rounds_left: Option<u32>,
+    pub best: Option<Best>,
+    pub rounds_since_best: u32,
+    /// Why it is complete, if it is.
+    pub completion: Option<Completion>,
+}
+
+/// The last improvement in the metric of the early stop.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
+pub struct Best {
+    pub value: f64,
+    /// The version that the round of that value published.
+    pub model_version: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Completion {
+    Rounds,
+    Target,
+    Plateau,
+    #[serde(other)]
+    Unknown,
+}
+
+words!(Completion);
+
+impl EarlyStop {
+    /// Set a `target`, a `patience` or both.
+    pub fn new(metric: impl Into<String>, goal: Goal) -> Self {
+        Self { metric: metric.into(), goal, target: None, patience: None, min_delta: 0.0 }
+    }
+
+    pub(crate) fn validate(&self, metrics: &[String]) -> Result<(), Problem> {
+        if !metrics.contains(&self.metric) {
+            return Err(Problem::invalid(
+                "early_stop.metric",
+                "must be one of the campaign's metrics",
+            ));
+        }
+        if self.target.is_none() && self.patience.is_none() {
+            return Err(Problem::invalid("early_stop", "needs a target, a patience or both"));
+        }
+        if !self.target.is_none_or(f64::is_finite) {
+            return Err(Problem::invalid("early_stop.target", "must be a finite number"));
+        }
+        check_range("early_stop.patience", self.patience.unwrap_or(1), 1..=u32::MAX)?;
+        check_range("early_stop.min_delta", self.min_delta, 0.0..=1e12)
+    }
+
+    /// By how much `value` is better than `other`.
+    fn gain(&self, value: f64, other: f64) -> f64 {
+        if self.goal == Goal::Maximise { value - other } else { other - value }
+    }
+}
+
+impl Progress {
+    /// A fresh start, with at most `rounds` to go.
+    #[doc(hidden)]
+    pub fn new(rounds: Option<u32>) -> Self {
+        Self { rounds_left: rounds, ..Self::default() }
+    }
+
+    /// The progress once a round with these metrics has published `model_version`.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn after(
+        mut self,
+        stop: Option<&EarlyStop>,
+        model_version: u64,
+        metrics: &BTreeMap<String, f64>,
+    ) -> Self {
+        self.rounds_left = self.rounds_left.map(|rounds| rounds.saturating_sub(1));
+        self.completion = (self.rounds_left == Some(0)).then_some(Completion::Rounds);
+        let Some((stop, &value)) = stop.and_then(|stop| Some((stop, metrics.get(&stop.metric)?)))
+        else {
+            return self;
+        };
+
+        if self.best.is_none_or(|best| stop.gain(value, best.value) > stop.min_delta) {
+            (self.best, self.rounds_since_best) = (Some(Best { value, model_version }), 0);
+        } else {
+            self.rounds_since_best = self.rounds_since_best.saturating_add(1);
+        }
+        if stop.target.is_some_and(|target| stop.gain(value, target) >= 0.0) {
+            self.completion = Some(Completion::Target);
+        } else if stop.patience.is_some_and(|patience| self.rounds_since_best >= patience) {
+            self.completion = Some(Completion::Plateau);
+        }
+        self
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The version at which, and the reason why, these values complete a campaign. NaN is absent.
+    fn end(rounds: Option<u32>, stop: EarlyStop, values: &[f64]) -> Option<(u64, Completion)> {
+        let mut progress = Progress::new(rounds);
+        (1..).zip(values).find_map(|(version, &value)| {
+            let metrics = (!value.is_nan()).then(|| ("m".into(), value)).into_iter().collect();
+            progress = progress.after(Some(&stop), version, &metrics);
+            Some((version, progress.completion?))
+        })
+    }
+
+    #[test]
+    fn a_target_is_reached_from_the_side_of_its_goal() {
+        let target = |goal| EarlyStop { target: Some(0.5), ..EarlyStop::new("m", goal) };
+        assert_eq!(
+            end(None, target(Goal::Minimise), &[0.9, 0.6, 0.5]),
+            Some((3, Completion::Target))
+        );
+        assert_eq!(end(None, target(Goal::Maximise), &[0.1, 0.7]), Some((2, Completion::Target)));
+        assert_eq!(end(None, target(Goal::Maximise), &[0.1, f64::NAN, 0.4]), None);
+        assert_eq!(
+            end(Some(2), target(Goal::Maximise), &[0.1, 0.2, 0.9]),
+            Some((2, Completion::Rounds))
+        );
+    }
+
+    #[test]
+    fn a_plateau_is_counted_from_the_last_real_improvement() {
+        let plateau = |min_delta| EarlyStop {
+            patience: Some(2),
+            min_delta,
+            ..EarlyStop::new("m", Goal::Minimise)
+        };
+        assert_eq!(
+            end(None, plateau(0.0), &[5.0, 6.0, 4.0, 4.0, f64::NAN, 4.5]),
+            Some((6, Completion::Plateau))
+        );
+        assert_eq!(end(None, plateau(0.0), &[5.0, 4.9, 4.8]), None);
+        assert_eq!(end(None, plateau(0.25), &[5.0, 4.9, 4.8]), Some((3, Completion::Plateau)));
+        // Small gains add up against the best.
+        assert_eq!(end(None, plateau(0.15), &[5.0, 4.9, 4.8, 4.7]), None);
+    }
+}

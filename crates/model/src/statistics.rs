@@ -1,0 +1,47 @@
+//! Which float tensors are averaged, and never optimised.
+
+/// Patterns for the names of tensors that hold running statistics. `*` stands for any text.
+#[derive(Clone, Debug)]
+pub struct Statistics(pub Vec<String>);
+
+impl Default for Statistics {
+    fn default() -> Self {
+        Self(vec!["*running_mean".into(), "*running_var".into()])
+    }
+}
+
+impl Statistics {
+    pub(crate) fn includes(&self, name: &str) -> bool {
+        self.0.iter().any(|pattern| matches(pattern, name))
+    }
+
+    /// The least value that a step may leave in a tensor: 0 for a variance.
+    pub(crate) fn floor(&self, name: &str) -> f64 {
+        let variance = self.includes(name) && (name.ends_with("var") || name.ends_with("variance"));
+        if variance { 0.0 } else { f64::NEG_INFINITY }
+    }
+}
+
+fn matches(pattern: &str, name: &str) -> bool {
+    let Some((first, rest)) = pattern.split_once('*') else { return pattern == name };
+    let (middle, last) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let between = name.strip_prefix(first).and_then(|name| name.strip_suffix(last));
+    let after =
+        |name| middle.split('*').try_fold(name, |n: &str, part| Some(n.split_once(part)?.1));
+    between.and_then(after).is_some()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::matches;
+
+    #[test]
+    fn a_star_stands_for_any_text() {
+        for pattern in ["*", "bn1.running_var", "*running_var", "bn*", "bn*.*_var", "**var"] {
+            assert!(matches(pattern, "bn1.running_var"), "{pattern}");
+        }
+        for pattern in ["", "running_var", "*running", "bn*var*var", "bn1.running_*_var"] {
+            assert!(!matches(pattern, "bn1.running_var"), "{pattern}");
+        }
+    }
+}
