@@ -41,7 +41,8 @@ enum Command {
 
 fn main() -> ExitCode {
     let cli = Cli::parse();
-    let level = if matches!(cli.command, Command::Host(_)) { "warn,keyfold=info" } else { "error" };
+    let level =
+        if matches!(cli.command, Command::Host(_)) { "warn,keyfold=info" } else { "keyfold=error" };
     tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::try_from_env("KEYFOLD_LOG").unwrap_or_else(|_| level.into()))
         .with_writer(stderr)

@@ -1,6 +1,8 @@
 //! Requests, with a fresh token and with retries.
 
+use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use keyfold_api::{ChallengeRequest, Code, Grant, Problem, Secret, Token, TokenChallenge};
@@ -11,12 +13,15 @@ use serde::de::DeserializeOwned;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout};
 
+use crate::error::causes;
 use crate::{Error, Result, Server};
 
 /// For a request that is not a transfer. It is above the server's wait in a long poll.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(45);
 /// Shorter, because heartbeats wait for the token.
 const SIGN_IN_TIMEOUT: Duration = Duration::from_secs(10);
+const PATIENCE: Duration = Duration::from_secs(600);
+const FIRST_PATIENCE: Duration = Duration::from_secs(20);
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// Above the largest reply, which is the challenge of the largest cohort or a page of campaigns.
@@ -32,6 +37,8 @@ pub(crate) enum Login {
 pub(crate) struct Connection {
     server: Server,
     login: Login,
+    /// Whether the server has ever answered. Until then, a failure is likelier a mistake than an outage.
+    reached: AtomicBool,
     /// The token, and when to replace it. That is timed by a stopwatch, so the clock may be wrong.
     token: Mutex<Option<(Token, Instant)>>,
 }
@@ -47,7 +54,7 @@ pub(crate) type Attempt<T> = Result<T, Setback>;
 
 impl Connection {
     pub(crate) fn new(server: Server, login: Login) -> Self {
-        Self { server, login, token: Mutex::default() }
+        Self { server, login, reached: false.into(), token: Mutex::default() }
     }
 
     pub(crate) fn request(&self, method: Method, path: &str) -> RequestBuilder {
@@ -85,7 +92,8 @@ impl Connection {
         &self,
         attempt: impl Fn() -> F,
     ) -> Result<T> {
-        let (mut patience, mut pause) = (self.server.patience, FIRST_PAUSE);
+        let default = if self.reached.load(Ordering::Relaxed) { PATIENCE } else { FIRST_PATIENCE };
+        let (mut patience, mut pause) = (self.server.patience.unwrap_or(default), FIRST_PAUSE);
         loop {
             let began = Instant::now();
             let (error, least) = match attempt().await {
@@ -155,13 +163,23 @@ impl Connection {
         body: &(impl Serialize + Sync),
     ) -> Attempt<T> {
         let request = self.request(Method::POST, path).json(body).timeout(SIGN_IN_TIMEOUT);
-        read(check(request.send().await).await?).await
+        let response = match request.send().await {
+            Err(error) if is_tls(&error) && !self.reached.load(Ordering::Relaxed) => {
+                return Err(Error::Url(format!(
+                    "TLS failed ({}). For a private certificate authority, set SSL_CERT_FILE; for a server without TLS, use http://",
+                    causes(&error)
+                )).into());
+            }
+            response => check(response).await?,
+        };
+        self.reached.store(true, Ordering::Relaxed);
+        read(response).await
     }
 }
 
 impl Setback {
     pub(crate) fn network(error: impl std::error::Error + 'static) -> Self {
-        Self::Passing(Error::unreachable(&error), Duration::ZERO)
+        Self::Passing(Error::Unreachable(causes(&error)), Duration::ZERO)
     }
 }
 
@@ -189,6 +207,18 @@ pub(crate) async fn read<T: DeserializeOwned>(mut response: Response) -> Attempt
         Error::Reply(format!("it is not the expected JSON, at column {}", error.column()))
     };
     Ok(serde_json::from_slice(if body.is_empty() { b"null" } else { &body }).map_err(unexpected)?)
+}
+
+/// rustls reports a failed handshake as invalid data, inside further I/O errors.
+fn is_tls(error: &reqwest::Error) -> bool {
+    let chain = std::iter::successors(Some(error as &(dyn std::error::Error + 'static)), |error| {
+        error.source()
+    });
+    let outer = chain.filter_map(|error| error.downcast_ref::<io::Error>());
+    let mut all = outer.flat_map(|error| {
+        std::iter::successors(Some(error), |error| error.get_ref()?.downcast_ref())
+    });
+    error.is_connect() && all.any(|error| error.kind() == io::ErrorKind::InvalidData)
 }
 
 async fn check(response: reqwest::Result<Response>) -> Attempt<Response> {

@@ -45,14 +45,12 @@ impl Error {
     pub(crate) fn file(path: &Path, cause: impl Into<BoxError>) -> Self {
         Self::File { path: path.into(), cause: cause.into() }
     }
+}
 
-    /// The useful part of a network error is usually at the end of its chain.
-    pub(crate) fn unreachable(error: &(dyn std::error::Error + 'static)) -> Self {
-        let chain: Vec<_> = std::iter::successors(Some(error), |error| error.source())
-            .map(ToString::to_string)
-            .collect();
-        Self::Unreachable(chain.join(": "))
-    }
+/// An error with its causes, since the useful part of a network error is usually the last.
+pub(crate) fn causes(error: &(dyn std::error::Error + 'static)) -> String {
+    let chain = std::iter::successors(Some(error), |error| error.source());
+    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }
 
 impl From<Problem> for Error {

@@ -3,34 +3,8 @@
 //! A client implements [`Trainer`] and calls [`Participant::run`]. That enrols it, keeps it online,
 //! checks each round against its [`Policy`], and sends its updates masked.
 //!
-//! ```no_run
-//! use keyfold_sdk::{BoxError, KeyFile, Metrics, Model, Participant, RoundInfo, Server, Trainer};
-//!
-//! /// Moves the model's one number to the mean of this client's readings.
-//! struct Readings(Vec<f32>);
-//!
-//! impl Trainer for Readings {
-//!     fn weight(&self) -> u64 {
-//!         self.0.len() as u64
-//!     }
-//!
-//!     fn train(&mut self, model: &mut Model, _: &RoundInfo) -> Result<Metrics, BoxError> {
-//!         model.values_mut::<f32>("mean")?[0] = self.0.iter().sum::<f32>() / self.0.len() as f32;
-//!         Ok(Metrics::new())
-//!     }
-//! }
-//!
-//! # async fn join(campaign: keyfold_sdk::CampaignId, invitation: &str) -> Result<(), BoxError> {
-//! let server = Server::new("https://keyfold.example.com")?;
-//! Participant::new(server, campaign, KeyFile::open("client.key")?)
-//!     .invitation(invitation)
-//!     .run(Readings(vec![20.5, 21.0, 19.5]))
-//!     .await?;
-//! # Ok(())
-//! # }
-//! ```
-//!
-//! [`Admin`] manages tenants, invitations and campaigns. Both need a Tokio runtime.
+//! [`Admin`] manages tenants, invitations and campaigns. Both need a Tokio runtime. `docs/sdk.md`
+//! has a complete client.
 
 mod admin;
 mod connection;
@@ -59,6 +33,11 @@ pub use keyfold_protocol::{Digest, ExchangeKey, Identity};
 pub use participant::{Event, Participant};
 pub use server::Server;
 pub use trainer::{RoundInfo, Trainer};
+
+/// Compiles the manual's client.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/sdk.md")]
+struct Manual;
 
 /// The errors inside a [`Refusal`].
 pub mod causes {

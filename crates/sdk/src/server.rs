@@ -5,17 +5,17 @@ use std::time::Duration;
 use reqwest::{Method, RequestBuilder};
 use url::{Host, Url};
 
+use crate::error::causes;
 use crate::{Error, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-const DEFAULT_PATIENCE: Duration = Duration::from_secs(600);
 
 /// A deployment of Keyfold. Clones share their connections.
 #[derive(Clone, Debug)]
 pub struct Server {
     base: String,
     http: reqwest::Client,
-    pub(crate) patience: Duration,
+    pub(crate) patience: Option<Duration>,
 }
 
 impl Server {
@@ -33,10 +33,11 @@ impl Server {
         Self::connect(&parse(url)?)
     }
 
-    /// How long a failing request is repeated, with growing pauses. The default is ten minutes.
+    /// How long a failing request is repeated, with growing pauses. The default is ten minutes,
+    /// or 20 seconds until the server has first answered, since the URL may be wrong.
     #[must_use]
     pub fn patience(self, patience: Duration) -> Self {
-        Self { patience, ..self }
+        Self { patience: Some(patience), ..self }
     }
 
     fn connect(url: &Url) -> Result<Self> {
@@ -51,12 +52,8 @@ impl Server {
             // Spares loading the system's certificates, which a bare container does not have.
             builder = builder.tls_certs_only([]);
         }
-        let http = builder.build().map_err(|error| Error::unreachable(&error))?;
-        Ok(Self {
-            base: url.as_str().trim_end_matches('/').into(),
-            http,
-            patience: DEFAULT_PATIENCE,
-        })
+        let http = builder.build().map_err(|error| Error::Unreachable(causes(&error)))?;
+        Ok(Self { base: url.as_str().trim_end_matches('/').into(), http, patience: None })
     }
 
     pub(crate) fn request(&self, method: Method, path: &str) -> RequestBuilder {

@@ -156,7 +156,7 @@ macro_rules! roles {
             async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
                 match Caller::from_request_parts(parts, state).await? {
                     $pattern => Ok($value),
-                    _ => Err(Failure::new(Code::Forbidden, concat!("only ", $name, " may do this"))),
+                    _ => Err(Failure::new(Code::Forbidden, concat!("only ", $name, " may do this, and the token is from another kind of credential"))),
                 }
             }
         }

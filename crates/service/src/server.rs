@@ -9,7 +9,7 @@ use axum::middleware::{self, Next};
 use axum::response::Response;
 use axum::routing::get;
 use axum::serve::ListenerExt;
-use keyfold_api::{Code, Problem};
+use keyfold_api::Code;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tower_http::timeout::RequestBodyTimeoutLayer;
@@ -43,7 +43,7 @@ pub async fn serve(
 ) -> io::Result<()> {
     let app = routes
         .route("/healthz", get("alive\n"))
-        .fallback(async || Failure(Problem::not_found("route")))
+        .fallback(async || Failure::new(Code::NotFound, "there is no such route here: check the base URL, which does not end in /v1, and the proxy"))
         .method_not_allowed_fallback(async || {
             Failure::new(Code::MethodNotAllowed, "the path does not take this method")
         })

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use clap::{Args, Subcommand};
-use keyfold_sdk::{Admin, CredentialId, InvitationId, IssuedCredential, TenantId};
+use keyfold_sdk::{Admin, Code, CredentialId, InvitationId, IssuedCredential, TenantId};
 use serde_json::json;
 
 use crate::output::{Output, note, or_dash, time};
@@ -21,13 +21,18 @@ impl Tenants {
     pub(super) async fn run(self, admin: &Admin, output: Output) -> Result<()> {
         match self {
             Self::Create { name } => {
-                let tenant = admin.create_tenant(&name).await?;
+                let tenant = match admin.create_tenant(&name).await {
+                    Err(error) if error.code() == Some(Code::NameTaken) => bail!(
+                        "tenant {name:?} exists: for a new credential, run `keyfold credential create NAME --tenant {name:?}`"
+                    ),
+                    tenant => tenant?,
+                };
                 let issued = admin.create_credential(tenant.id, "first").await;
                 let issued = issued.context(
                     "the tenant exists, but needs a `keyfold credential create --tenant`",
                 )?;
                 note(format_args!(
-                    "Created tenant {name} ({}). Its credential, which is not shown again:",
+                    "Created tenant {name} ({}). Keep its credential: it cannot be shown again.",
                     tenant.id
                 ));
                 output
@@ -75,7 +80,7 @@ impl Credentials {
                 let issued: IssuedCredential =
                     admin.create_credential(owner.find(admin).await?, &name).await?;
                 note(format_args!(
-                    "Created credential {}. Its secret, which is not shown again:",
+                    "Created credential {}. Keep its secret: it cannot be shown again.",
                     issued.credential.id
                 ));
                 output.print(&issued, issued.secret.expose())
@@ -137,7 +142,7 @@ impl Invitations {
             Self::Create { uses, lifetime } => {
                 let issued = admin.create_invitation(uses, lifetime).await?;
                 note(format_args!(
-                    "Created invitation {}. Its secret, which is not shown again:",
+                    "Created invitation {}. Keep its secret: it cannot be shown again.",
                     issued.invitation.id
                 ));
                 output.print(&issued, issued.secret.expose())

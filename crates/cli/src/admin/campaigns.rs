@@ -1,6 +1,7 @@
 //! `keyfold campaign`.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
 use clap::Subcommand;
@@ -166,14 +167,22 @@ fn describe(campaign: &Campaign, activity: &Activity) -> String {
                 spec.min_cohort, spec.colluders
             ),
         ),
-        ("Online", activity.online.to_string()),
+        (
+            "Online",
+            format!(
+                "{} heard from in the last {:?}",
+                activity.online,
+                Duration::from_millis(spec.timeouts.presence_ms)
+            ),
+        ),
         ("Waiting for", or_dash(waiting)),
     ];
     table(&rows.map(|(label, value)| [label.into(), value]))
 }
 
 fn row(round: &Round) -> [String; 6] {
-    let mut notes: Vec<_> = round.void.iter().map(ToString::to_string).collect();
+    let mut notes: Vec<_> =
+        round.void.iter().map(|void| format!("{}: {void}", void.reason)).collect();
     if let Some(outcome) = &round.outcome {
         notes.extend(outcome.metrics.iter().map(|(name, mean)| format!("{name} {mean:.4}")));
         notes.extend(

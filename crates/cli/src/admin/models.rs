@@ -63,8 +63,12 @@ impl Models {
             }
             Self::Download { named, out, version } => {
                 let campaign = named.find(admin).await?;
-                let version =
-                    version.or(campaign.model_version).context("the campaign has no model yet")?;
+                let latest = campaign.model_version.context("the campaign has no model yet")?;
+                let version = version.unwrap_or(latest);
+                anyhow::ensure!(
+                    version <= latest,
+                    "there is no version {version}: the latest is {latest}"
+                );
                 let model = download(admin, campaign.id, version, &out).await?;
                 output.print(&model, format_args!("Wrote version {version} to {}", out.display()))
             }

@@ -28,6 +28,7 @@ pub(crate) enum Command {
         /// Where to keep the database, the models and the secrets
         #[arg(long, env = "KEYFOLD_DATA_DIR", value_name = "DIR", default_value = "keyfold-data")]
         data_dir: PathBuf,
+        /// The address to serve on
         #[arg(long, env = "KEYFOLD_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:8750")]
         listen: String,
         #[command(flatten)]
@@ -36,6 +37,7 @@ pub(crate) enum Command {
     /// Run the key registry on Postgres
     #[command(after_help = separate::REGISTRY_SETTINGS)]
     KeyRegistry {
+        /// The address to serve on
         #[arg(long, env = "KEYFOLD_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:8751")]
         listen: String,
         #[command(flatten)]
@@ -44,6 +46,7 @@ pub(crate) enum Command {
     /// Run the round coordinator on Postgres, Redis and an object store
     #[command(after_help = separate::WORKER_SETTINGS)]
     RoundCoordinator {
+        /// The address to serve on
         #[arg(long, env = "KEYFOLD_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:8752")]
         listen: String,
     },

@@ -23,8 +23,10 @@ pub(crate) struct Demo {
     /// A folder with the four MNIST files. Without it, a sample of 5,000 digits is fetched
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
+    /// How many clients share the digits
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(2..=100))]
     clients: u32,
+    /// How many rounds to train for
     #[arg(long, value_name = "N", default_value_t = ROUNDS, value_parser = value_parser!(u32).range(1..=1000))]
     rounds: u32,
 }

@@ -113,6 +113,8 @@ async fn a_failed_command_names_its_cause_and_leaves_nothing_behind(deployment: 
     ] {
         admin(arguments).fails_with(cause);
     }
+    admin(&format!("client list --url {}", deployment.gateway.url.replace("http", "https")))
+        .fails_with("TLS failed");
     run(deployment, "", "client list").fails_with("KEYFOLD_CREDENTIAL is not set");
     assert!(tenant.admin.campaigns().await.unwrap().is_empty());
 }

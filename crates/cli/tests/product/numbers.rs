@@ -4,7 +4,8 @@ use std::ops::ControlFlow;
 use std::sync::mpsc;
 
 use keyfold_sdk::{
-    BoxError, Error, Event, Metrics, Model, RoundInfo, Tensor, Trainer, VoidReason, f16,
+    BoxError, CampaignState, Error, Event, Metrics, Model, RoundInfo, Tensor, Trainer, VoidReason,
+    f16,
 };
 
 use crate::harness::{Deployment, Puppet, Shift, assert_near, flat, scripted, spec};
@@ -108,7 +109,12 @@ async fn a_client_with_nan_sits_one_round_out_and_one_with_a_wrong_tensor_stops(
     );
 
     diverged.unwrap();
-    assert!(seen.try_iter().any(|event| matches!(event, Event::SatOut { round: 1, reason, .. } if reason.contains("\"w\" holds NaN"))));
+    let seen: Vec<_> = seen.try_iter().collect();
+    assert!(matches!(
+        seen.last(),
+        Some(Event::CampaignOver { state: CampaignState::Completed, .. })
+    ));
+    assert!(seen.iter().any(|event| matches!(event, Event::SatOut { round: 1, reason, .. } if reason.contains("\"w\" holds NaN"))));
     assert!(
         matches!(&wrapped, Err(error @ Error::Refused(_)) if error.to_string().contains("prefix \"module.\"")),
         "{wrapped:?}"

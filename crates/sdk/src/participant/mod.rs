@@ -6,7 +6,7 @@ mod session;
 use std::fmt;
 use std::ops::ControlFlow;
 
-use keyfold_api::{CampaignId, Client, ClientId, Enrolment, Phase, Secret, Void};
+use keyfold_api::{CampaignId, CampaignState, Client, ClientId, Enrolment, Phase, Secret, Void};
 use keyfold_protocol::Registration;
 use keyfold_protocol::client::Policy;
 
@@ -47,6 +47,9 @@ pub enum Event {
     /// A round for which the client was drawn has ended. It was published unless `void` is set.
     #[non_exhaustive]
     RoundOver { round: u64, void: Option<Void> },
+    /// The campaign is stopped or completed, and `run` is about to return.
+    #[non_exhaustive]
+    CampaignOver { state: CampaignState },
 }
 
 impl Participant {

@@ -50,7 +50,7 @@ impl<'a, T: Trainer> Rounds<'a, T> {
         self.report(Event::Online)?;
         loop {
             let round = match self.session.task(None).await? {
-                Task::CampaignOver { .. } => return Ok(()),
+                Task::CampaignOver { state } => return self.report(Event::CampaignOver { state }),
                 Task::Train { round, descriptor, weight, wrapped_key } => {
                     match self.steps(round, descriptor, weight, wrapped_key).await {
                         Ok(()) | Err(Exit::RoundOver) => {}

@@ -66,7 +66,7 @@ impl Catalog {
         let lock = query("UPDATE invitations SET used = used WHERE secret_hash = $1 RETURNING *");
         let row =
             lock.bind(secret_hash(&enrolment.invitation)).fetch_optional(&mut *transaction).await?;
-        let row = row.ok_or_else(|| refuse("is not known here"))?;
+        let row = row.ok_or_else(|| refuse("is not known here (its secret starts with kfi_)"))?;
         let (tenant, invitation): (TenantId, _) = (row.parse("tenant")?, invitation(&row)?);
 
         let insert = query(
