@@ -166,9 +166,11 @@ impl Connection {
         let response = match request.send().await {
             Err(error) if is_tls(&error) && !self.reached.load(Ordering::Relaxed) => {
                 return Err(Error::Url(format!(
-                    "TLS failed ({}). For a private certificate authority, set SSL_CERT_FILE; for a server without TLS, use http://",
+                    "TLS failed ({}). For a private certificate authority, set SSL_CERT_FILE; \
+                     for a server without TLS, use http://",
                     causes(&error)
-                )).into());
+                ))
+                .into());
             }
             response => check(response).await?,
         };

@@ -23,7 +23,9 @@ impl Server {
     pub fn new(url: &str) -> Result<Self> {
         let url = parse(url)?;
         if url.scheme() == "http" && !is_loopback(&url) {
-            return Err(Error::Url("plain HTTP to another machine exposes tokens: use https://, or allow insecure HTTP".into()));
+            let cause = "plain HTTP to another machine exposes tokens: \
+                         use https://, or allow insecure HTTP";
+            return Err(Error::Url(cause.into()));
         }
         Self::connect(&url)
     }

@@ -32,25 +32,15 @@ impl Connection {
             .header(header::CONTENT_LENGTH, bytes);
         let write = Arc::new(write);
         self.retry(|| async {
-            let (chunks, mut receiver) = mpsc::channel(4);
-            let (write, moved) = (write.clone(), Arc::new(Notify::new()));
-            let sink = Sink { chunks, moved: moved.clone() };
-            let (failed, failure) = oneshot::channel();
-            tokio::task::spawn_blocking(move || {
-                let mut sink = BufWriter::with_capacity(CHUNK_BYTES, sink);
-                let written = write(&mut sink).and_then(|()| sink.flush());
- // With the channel closed, it is the request that has failed, and that says why.
- if let (Err(error), false) = (written, sink.get_ref().chunks.is_closed()) {
-     drop(failed.send(error));
- }
-            });
-            let body = Body::wrap_stream(stream::poll_fn(move |context| receiver.poll_recv(context)));
-            let request = copy(&request)?.body(body);
+            let moved = Arc::new(Notify::new());
+            let (body, failure) = produce(write.clone(), moved.clone());
+            let reply = async { read(self.send(copy(&request)?.body(body)).await?).await };
+            let stall = async { while timeout(STALL_TIMEOUT, moved.notified()).await.is_ok() {} };
             tokio::select! {
                 biased;
                 Ok(error) = failure => Err(Error::Source(error).into()),
-                reply = async { read(self.send(request).await?).await } => reply,
-                () = async { while timeout(STALL_TIMEOUT, moved.notified()).await.is_ok() {} } => Err(Setback::network(stalled())),
+                reply = reply => reply,
+                () = stall => Err(Setback::network(stalled())),
             }
         })
         .await
@@ -89,6 +79,23 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send 
         // The runtime is shutting down, and will drop this task too.
         Err(Err(_)) => std::future::pending().await,
     }
+}
+
+/// A body that `write` fills from a blocking thread, and the error if `write` itself fails.
+fn produce(
+    write: Arc<impl Fn(&mut dyn Write) -> io::Result<()> + Send + Sync + 'static>,
+    moved: Arc<Notify>,
+) -> (Body, oneshot::Receiver<io::Error>) {
+    let ((chunks, mut receiver), (failed, failure)) = (mpsc::channel(4), oneshot::channel());
+    tokio::task::spawn_blocking(move || {
+        let mut sink = BufWriter::with_capacity(CHUNK_BYTES, Sink { chunks, moved });
+        let written = write(&mut sink).and_then(|()| sink.flush());
+        // With the channel closed it is the request that has failed, and that says why.
+        if let (Err(error), false) = (written, sink.get_ref().chunks.is_closed()) {
+            drop(failed.send(error));
+        }
+    });
+    (Body::wrap_stream(stream::poll_fn(move |context| receiver.poll_recv(context))), failure)
 }
 
 fn stalled() -> io::Error {

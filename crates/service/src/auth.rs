@@ -145,6 +145,11 @@ where
     }
 }
 
+fn forbidden(role: &str) -> Failure {
+    let detail = format!("only {role} may do this, and the token is for another role");
+    Failure::new(Code::Forbidden, detail)
+}
+
 macro_rules! roles {
     ($($role:ident, $name:literal, $pattern:pat => $value:expr;)*) => {$(
         impl<S: Sync> FromRequestParts<S> for $role
@@ -156,7 +161,7 @@ macro_rules! roles {
             async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self> {
                 match Caller::from_request_parts(parts, state).await? {
                     $pattern => Ok($value),
-                    _ => Err(Failure::new(Code::Forbidden, concat!("only ", $name, " may do this, and the token is from another kind of credential"))),
+                    _ => Err(forbidden($name)),
                 }
             }
         }

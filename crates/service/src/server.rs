@@ -23,6 +23,9 @@ const BODY_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long requests get to finish once shutdown begins.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(20);
 
+const NO_ROUTE: &str =
+    "there is no such route here: check the base URL, which does not end in /v1, and the proxy";
+
 /// `/readyz`, which succeeds while `check` does.
 pub fn readiness<F>(check: impl Fn() -> F + Clone + Send + Sync + 'static) -> Router
 where
@@ -43,7 +46,7 @@ pub async fn serve(
 ) -> io::Result<()> {
     let app = routes
         .route("/healthz", get("alive\n"))
-        .fallback(async || Failure::new(Code::NotFound, "there is no such route here: check the base URL, which does not end in /v1, and the proxy"))
+        .fallback(async || Failure::new(Code::NotFound, NO_ROUTE))
         .method_not_allowed_fallback(async || {
             Failure::new(Code::MethodNotAllowed, "the path does not take this method")
         })

@@ -23,7 +23,8 @@ impl Tenants {
             Self::Create { name } => {
                 let tenant = match admin.create_tenant(&name).await {
                     Err(error) if error.code() == Some(Code::NameTaken) => bail!(
-                        "tenant {name:?} exists: for a new credential, run `keyfold credential create NAME --tenant {name:?}`"
+                        "tenant {name:?} exists: for a new credential, run \
+                         `keyfold credential create NAME --tenant {name:?}`"
                     ),
                     tenant => tenant?,
                 };
@@ -127,7 +128,8 @@ pub(crate) enum Invitations {
         #[arg(long, value_name = "N", default_value_t = 1)]
         uses: u32,
         /// How long it can be used for
-        #[arg(long, value_name = "DURATION", default_value = "7days", value_parser = humantime::parse_duration)]
+        #[arg(long, value_name = "DURATION", default_value = "7days")]
+        #[arg(value_parser = humantime::parse_duration)]
         lifetime: Duration,
     },
     /// List the invitations

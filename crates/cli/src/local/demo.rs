@@ -24,10 +24,12 @@ pub(crate) struct Demo {
     #[arg(long, value_name = "DIR")]
     data: Option<PathBuf>,
     /// How many clients share the digits
-    #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(2..=100))]
+    #[arg(long, value_name = "N", default_value_t = 10)]
+    #[arg(value_parser = value_parser!(u32).range(2..=100))]
     clients: u32,
     /// How many rounds to train for
-    #[arg(long, value_name = "N", default_value_t = ROUNDS, value_parser = value_parser!(u32).range(1..=1000))]
+    #[arg(long, value_name = "N", default_value_t = ROUNDS)]
+    #[arg(value_parser = value_parser!(u32).range(1..=1000))]
     rounds: u32,
 }
 
@@ -62,10 +64,15 @@ impl Demo {
         let row = |label: &str, accuracy: f64| [label.into(), format!("{:.1}%", 100.0 * accuracy)];
         let rows =
             [row("  with secure aggregation", accuracy), row("  in the clear", plain_accuracy)];
-        output.print(
-            &json!({"accuracy": accuracy, "plain_accuracy": plain_accuracy, "rounds": rounds, "clients": clients, "data": source}),
-            format_args!("Accuracy on held-out {description} after {rounds} rounds:\n{}", table(&rows)),
-        )
+        let report = json!({
+            "accuracy": accuracy,
+            "plain_accuracy": plain_accuracy,
+            "rounds": rounds,
+            "clients": clients,
+            "data": source,
+        });
+        let heading = format!("Accuracy on held-out {description} after {rounds} rounds:");
+        output.print(&report, format_args!("{heading}\n{}", table(&rows)))
     }
 
     /// The data, under its name for scripts and its name for people.
@@ -90,9 +97,7 @@ impl Demo {
             Ok(data) => Ok(("mnist-sample", "MNIST digits", data)),
             Err(error) if error.is_unavailable() => {
                 note(error);
-                note(
-                    "Training on a generated, synthetic data set instead. For real digits, pass --data.",
-                );
+                note("Training on synthetic data instead. For real digits, pass --data.");
                 Ok(("synthetic", "synthetic images", DataSet::synthetic()))
             }
             Err(error) => Err(error.into()),

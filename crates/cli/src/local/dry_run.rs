@@ -79,17 +79,20 @@ impl DryRun {
         }
         sandbox.close().await?;
 
-        let text = match &round.void {
+        let mut text = match &round.void {
             Some(void) => format!("The round is void: {void}. Nothing was written."),
-            None if clipped.is_empty() => {
-                format!("Wrote the mean of clients {included:?} to {}", self.out.display())
-            }
-            None => format!(
-                "Wrote the mean of clients {included:?} to {}\nChanges beyond a first round's range were clipped in {clipped:?}",
-                self.out.display()
-            ),
+            None => format!("Wrote the mean of clients {included:?} to {}", self.out.display()),
         };
-        output.print(&json!({"status": round.status, "included": included, "clipped": clipped, "void": round.void}), text)
+        if !clipped.is_empty() {
+            text += &format!("\nChanges beyond a first round's range were clipped in {clipped:?}");
+        }
+        let report = json!({
+            "status": round.status,
+            "included": included,
+            "clipped": clipped,
+            "void": round.void,
+        });
+        output.print(&report, text)
     }
 
     fn check(&self) -> Result<()> {

@@ -131,7 +131,8 @@ macro_rules! redacted {
     ($($state:ident),*) => {$(
         impl fmt::Debug for $state {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                f.debug_struct(stringify!($state)).field("round", &self.context.round.id()).finish_non_exhaustive()
+                let round = self.context.round.id();
+                f.debug_struct(stringify!($state)).field("round", &round).finish_non_exhaustive()
             }
         }
     )*};

@@ -29,7 +29,8 @@ impl Catalog {
         tenant: TenantId,
         spec: &CampaignSpec,
     ) -> Result<Campaign> {
-        let sql = "INSERT INTO campaigns (id, fingerprint, created_at, tenant, name, spec, progress, state)
+        let sql = "INSERT INTO campaigns
+                   (id, fingerprint, created_at, tenant, name, spec, progress, state)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, 'draft') ON CONFLICT DO NOTHING";
         let insert =
             creation.insert(sql).bind(tenant.to_string()).bind(&spec.name).bind(json(spec)?);
@@ -105,12 +106,15 @@ impl Catalog {
         let stop =
             query("UPDATE campaigns SET state = 'stopped' WHERE id = $1 AND state <> 'completed'");
         stop.bind(id.to_string()).execute(&mut *transaction).await?;
-        query("UPDATE rounds SET status = 'void', void = $2, ended_at = $3 WHERE campaign = $1 AND swept_at IS NULL AND ended_at IS NULL")
-            .bind(id.to_string())
-            .bind(json(&Void::new(VoidReason::Stopped, "the campaign was stopped"))?)
-            .bind(now.timestamp_millis())
-            .execute(&mut *transaction)
-            .await?;
+        query(
+            "UPDATE rounds SET status = 'void', void = $2, ended_at = $3
+             WHERE campaign = $1 AND swept_at IS NULL AND ended_at IS NULL",
+        )
+        .bind(id.to_string())
+        .bind(json(&Void::new(VoidReason::Stopped, "the campaign was stopped"))?)
+        .bind(now.timestamp_millis())
+        .execute(&mut *transaction)
+        .await?;
         query("DELETE FROM jobs WHERE campaign = $1")
             .bind(id.to_string())
             .execute(&mut *transaction)

@@ -25,7 +25,8 @@ impl Catalog {
         uses: u32,
         expires_at: Time,
     ) -> Result<Invitation> {
-        let sql = "INSERT INTO invitations (id, fingerprint, created_at, tenant, secret_hash, uses, expires_at)
+        let sql = "INSERT INTO invitations
+                   (id, fingerprint, created_at, tenant, secret_hash, uses, expires_at)
                    VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING";
         let insert = creation.insert(sql).bind(tenant.to_string()).bind(secret_hash(secret));
         let insert = insert.bind(i64::from(uses)).bind(expires_at.timestamp_millis());
@@ -44,7 +45,8 @@ impl Catalog {
         now: Time,
     ) -> Result<bool> {
         let update = query(
-            "UPDATE invitations SET revoked_at = COALESCE(revoked_at, $3) WHERE tenant = $1 AND id = $2",
+            "UPDATE invitations SET revoked_at = COALESCE(revoked_at, $3)
+             WHERE tenant = $1 AND id = $2",
         );
         changes(
             &self.pool,

@@ -89,7 +89,8 @@ impl Catalog {
         let sql = format!(
             "UPDATE jobs SET lease = $1, leased_until = $3, attempts = attempts + 1
              WHERE (campaign, round) = (
-                 SELECT campaign, round FROM jobs WHERE leased_until <= $2 ORDER BY created_at LIMIT 1 {}
+                 SELECT campaign, round FROM jobs
+                 WHERE leased_until <= $2 ORDER BY created_at LIMIT 1 {}
              ) RETURNING campaign, round, attempts, work",
             self.skip_locked
         );
@@ -123,7 +124,8 @@ impl Catalog {
         let version = outcome.model_version;
         models::insert(&mut transaction, campaign.id, (version, Some(lease.round)), files, now)
             .await?;
-        let sql = "UPDATE rounds SET status = 'published', outcome = $3, ended_at = $4 WHERE campaign = $1 AND number = $2";
+        let sql = "UPDATE rounds SET status = 'published', outcome = $3, ended_at = $4
+                   WHERE campaign = $1 AND number = $2";
         let update = on_round(sql, campaign.id, lease.round)
             .bind(json(outcome)?)
             .bind(now.timestamp_millis());
@@ -150,7 +152,8 @@ impl Catalog {
     pub async fn void_job(&self, lease: Lease, void: &Void, now: Time) -> Result<()> {
         let mut transaction = self.pool.begin().await?;
         if lease.finish(&mut transaction).await?.is_some() {
-            let sql = "UPDATE rounds SET status = 'void', void = $3, ended_at = $4 WHERE campaign = $1 AND number = $2";
+            let sql = "UPDATE rounds SET status = 'void', void = $3, ended_at = $4
+                       WHERE campaign = $1 AND number = $2";
             let update = on_round(sql, lease.campaign, lease.round)
                 .bind(json(void)?)
                 .bind(now.timestamp_millis());

@@ -52,7 +52,8 @@ impl Catalog {
     ) -> Result<bool> {
         let mut transaction = self.pool.begin().await?;
         let claim = query(
-            "UPDATE campaigns SET model_version = 0, tensors = $2 WHERE id = $1 AND state = 'draft' AND model_version IS NULL",
+            "UPDATE campaigns SET model_version = 0, tensors = $2
+             WHERE id = $1 AND state = 'draft' AND model_version IS NULL",
         );
         if !changes(&mut *transaction, claim.bind(campaign.to_string()).bind(json(schema)?)).await?
         {
@@ -82,7 +83,8 @@ impl Catalog {
             _ => return refuse("a copy must be the version after the latest"),
         }
         let unfinished = query(
-            "SELECT number FROM rounds WHERE campaign = $1 AND swept_at IS NULL AND ended_at IS NULL",
+            "SELECT number FROM rounds
+             WHERE campaign = $1 AND swept_at IS NULL AND ended_at IS NULL",
         );
         let unfinished = unfinished.bind(id.to_string()).fetch_optional(&mut *transaction).await?;
         if campaign.state == CampaignState::Running || unfinished.is_some() {
@@ -92,7 +94,8 @@ impl Catalog {
         }
 
         let copy = query(
-            "INSERT INTO models (campaign, version, copy_of, blob, bytes, digest, wide, moments, range_history, created_at)
+            "INSERT INTO models (campaign, version, copy_of, blob, bytes, digest, wide, moments,
+                                 range_history, created_at)
              SELECT campaign, $3, version, blob, bytes, digest, wide, moments, range_history, $4
              FROM models WHERE campaign = $1 AND version = $2",
         );
@@ -139,7 +142,8 @@ pub(super) async fn insert(
     now: Time,
 ) -> Result<()> {
     query(
-        "INSERT INTO models (campaign, version, round, blob, bytes, digest, wide, range_history, created_at, moments)
+        "INSERT INTO models
+         (campaign, version, round, blob, bytes, digest, wide, range_history, created_at, moments)
          VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
     )
     .bind(campaign.to_string())

@@ -25,7 +25,8 @@ impl Catalog {
         let limit = paging.checked_limit()?;
         let scope = if tenant.is_some() { "tenant = $4 AND" } else { "" };
         let sql = format!(
-            "SELECT * FROM {table} WHERE {scope} (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $3"
+            "SELECT * FROM {table}
+             WHERE {scope} (created_at, id) > ($1, $2) ORDER BY created_at, id LIMIT $3"
         );
         let mut query =
             sqlx::query(AssertSqlSafe(sql)).bind(time).bind(id).bind(i64::from(limit) + 1);

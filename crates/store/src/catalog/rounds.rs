@@ -14,7 +14,8 @@ use crate::Result;
 /// Every column but the cohort, which can be large.
 const SELECT: &str =
     "SELECT number, status, base_version, precision_bits, upload_bytes, participation,
-                      outcome, void, left_out, voids_before, opened_at, ended_at, swept_at FROM rounds";
+                      outcome, void, left_out, voids_before, opened_at, ended_at, swept_at
+                      FROM rounds";
 
 #[derive(Clone, Copy, Debug)]
 pub struct NewRound {
@@ -60,8 +61,10 @@ impl Catalog {
         {
             return Ok(None);
         }
-        let sql = "INSERT INTO rounds (campaign, number, status, base_version, precision_bits, upload_bytes, participation, opened_at, voids_before)
-                   VALUES ($1, $2, 'opening', $3, $4, $5, $6, $7, $8) ON CONFLICT DO NOTHING RETURNING *";
+        let sql = "INSERT INTO rounds (campaign, number, status, base_version, precision_bits,
+                                       upload_bytes, participation, opened_at, voids_before)
+                   VALUES ($1, $2, 'opening', $3, $4, $5, $6, $7, $8)
+                   ON CONFLICT DO NOTHING RETURNING *";
         let insert = on_round(sql, campaign, new.number)
             .bind(number(new.base_version))
             .bind(i64::from(new.precision))
@@ -76,7 +79,8 @@ impl Catalog {
 
     /// Returns false if the round was voided while it was opening.
     pub async fn mark_open(&self, campaign: CampaignId, round: u64) -> Result<bool> {
-        let sql = "UPDATE rounds SET status = 'open' WHERE campaign = $1 AND number = $2 AND status = 'opening'";
+        let sql = "UPDATE rounds SET status = 'open'
+                   WHERE campaign = $1 AND number = $2 AND status = 'opening'";
         changes(&self.pool, on_round(sql, campaign, round)).await
     }
 
@@ -91,7 +95,8 @@ impl Catalog {
         cohort: &[ClientId],
     ) -> Result<bool> {
         let sql = "UPDATE rounds SET cohort = $3
-                   WHERE campaign = $1 AND number = $2 AND status = 'open' AND (cohort IS NULL OR cohort = $3)";
+                   WHERE campaign = $1 AND number = $2 AND status = 'open'
+                   AND (cohort IS NULL OR cohort = $3)";
         changes(&self.pool, on_round(sql, campaign, round).bind(json(&cohort)?)).await
     }
 
@@ -104,7 +109,8 @@ impl Catalog {
         ending: &Ending,
         now: Time,
     ) -> Result<bool> {
-        let sql = "UPDATE rounds SET status = 'void', void = $4, participation = $5, left_out = $6, ended_at = $7
+        let sql = "UPDATE rounds SET status = 'void', void = $4, participation = $5, left_out = $6,
+                   ended_at = $7
                    WHERE campaign = $1 AND number = $2 AND status = $3";
         let update = on_round(sql, campaign, round)
             .bind(from.to_string())
@@ -116,7 +122,8 @@ impl Catalog {
     }
 
     pub async fn mark_swept(&self, campaign: CampaignId, round: u64, now: Time) -> Result<()> {
-        let sql = "UPDATE rounds SET swept_at = $3 WHERE campaign = $1 AND number = $2 AND ended_at IS NOT NULL";
+        let sql = "UPDATE rounds SET swept_at = $3
+                   WHERE campaign = $1 AND number = $2 AND ended_at IS NOT NULL";
         on_round(sql, campaign, round).bind(now.timestamp_millis()).execute(&self.pool).await?;
         Ok(())
     }

@@ -11,7 +11,10 @@ use crate::Result;
 impl Catalog {
     pub async fn create_tenant(&self, creation: Creation, name: &str) -> Result<Tenant> {
         let insert = creation
-            .insert("INSERT INTO tenants (id, fingerprint, created_at, name) VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING")
+            .insert(
+                "INSERT INTO tenants (id, fingerprint, created_at, name)
+                 VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING",
+            )
             .bind(name);
         tenant(&self.create("tenants", creation, insert).await?)
     }
@@ -63,7 +66,8 @@ impl Catalog {
         now: Time,
     ) -> Result<bool> {
         let update = query(
-            "UPDATE credentials SET revoked_at = COALESCE(revoked_at, $3) WHERE tenant = $1 AND id = $2",
+            "UPDATE credentials SET revoked_at = COALESCE(revoked_at, $3)
+             WHERE tenant = $1 AND id = $2",
         );
         changes(
             &self.pool,

@@ -33,7 +33,10 @@ pub(super) fn routes() -> OpenApiRouter<Coordinator> {
 #[utoipa::path(
     get, path = "/v1/campaigns/{campaign}/rounds/{round}/model", tag = "taking part",
     params(InCampaign, InRound, Sender),
-    responses((status = OK, description = "The model", body = Binary, content_type = "application/octet-stream")),
+    responses((
+        status = OK, description = "The model",
+        body = Binary, content_type = "application/octet-stream",
+    )),
 )]
 async fn get_round_model(
     Joined(campaign, client): Joined,

@@ -126,7 +126,10 @@ async fn revert_model(
 #[utoipa::path(
     get, path = "/v1/campaigns/{campaign}/models/{version}/file", tag = "models",
     params(InCampaign, InVersion),
-    responses((status = OK, description = "A safetensors file", body = Binary, content_type = "application/octet-stream")),
+    responses((
+        status = OK, description = "A safetensors file",
+        body = Binary, content_type = "application/octet-stream",
+    )),
 )]
 async fn download_model(
     Managed(campaign): Managed,
