@@ -1,0 +1,101 @@
+//! The server's steps.
+
+use std::fmt;
+
+use num_bigint::BigUint;
+use rand::CryptoRng;
+
+use crate::{Ciphertext, Error, Group, Packing, Parameters, check_length, symmetric};
+
+pub struct Server {
+    parameters: Parameters,
+    /// α_1 … α_u.
+    secrets: Vec<BigUint>,
+}
+
+/// The paper's (E_Agg, d, T).
+#[derive(Debug)]
+pub struct Aggregate {
+    segments: Vec<BigUint>,
+    sealed: BigUint,
+    responses: BigUint,
+}
+
+impl Server {
+    /// SysGen, with the Extension's key pair for each segment.
+    pub fn generate(group: Group, packing: Packing, rng: &mut impl CryptoRng) -> Self {
+        let (secrets, server_keys) = (0..packing.segments()).map(|_| group.key_pair(rng)).unzip();
+        Self { parameters: Parameters { group, packing, server_keys }, secrets }
+    }
+
+    pub fn parameters(&self) -> &Parameters {
+        &self.parameters
+    }
+
+    /// AggPKGen: pk_S, from the public keys of the online set.
+    pub fn set_key<'a>(&self, online: impl IntoIterator<Item = &'a BigUint>) -> BigUint {
+        self.parameters.group.product(online)
+    }
+
+    /// SE: the model, for the client with this public key. It uses the first segment's α.
+    pub fn encrypt_model(
+        &self,
+        client: &BigUint,
+        model: &[u8],
+        rng: &mut impl CryptoRng,
+    ) -> Vec<u8> {
+        symmetric::encrypt(&self.parameters.group.power(client, &self.secrets[0]), model, rng)
+    }
+
+    /// ChelGen.
+    pub fn challenge(&self, ciphertexts: &[Ciphertext]) -> BigUint {
+        self.parameters.group.product(ciphertexts.iter().map(|it| &it.ephemeral))
+    }
+
+    /// Agg.
+    pub fn aggregate(
+        &self,
+        ciphertexts: &[Ciphertext],
+        responses: &[BigUint],
+    ) -> Result<Aggregate, Error> {
+        let (group, segments) = (&self.parameters.group, self.secrets.len());
+        ciphertexts
+            .iter()
+            .try_for_each(|it| check_length("segments", it.segments.len(), segments))?;
+        let column =
+            |segment: usize| group.product(ciphertexts.iter().map(|it| &it.segments[segment]));
+        Ok(Aggregate {
+            segments: (0..segments).map(column).collect(),
+            sealed: group.product(ciphertexts.iter().map(|it| &it.sealed)),
+            responses: group.product(responses),
+        })
+    }
+
+    /// Dec, and then Algorithm 1: the sum of the gradients.
+    pub fn decrypt(&self, aggregate: &Aggregate) -> Result<Vec<u64>, Error> {
+        let Parameters { group, packing, .. } = &self.parameters;
+        // T/d is the inverse of g^Σr1, so one inversion serves every segment.
+        let inverse = aggregate.sealed.modinv(&group.modulus).ok_or(Error::Undecryptable)?;
+        let unmask = group.product([&aggregate.responses, &inverse]);
+        let open = |(segment, secret)| {
+            let power = group.product([segment, &group.power(&unmask, secret)]);
+            (&power % &group.p == BigUint::ONE)
+                .then(|| power / &group.p)
+                .ok_or(Error::Undecryptable)
+        };
+        packing.unpack(
+            &aggregate
+                .segments
+                .iter()
+                .zip(&self.secrets)
+                .map(open)
+                .collect::<Result<Vec<_>, _>>()?,
+        )
+    }
+}
+
+impl fmt::Debug for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Server").field("parameters", &self.parameters).finish_non_exhaustive()
+    }
+}
