@@ -16,7 +16,6 @@ mod profile;
 mod serve;
 mod signal;
 mod target;
-mod telemetry;
 #[cfg_attr(not(feature = "libtorch"), path = "torch/absent.rs")]
 mod torch;
 
@@ -25,10 +24,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};
+use keyfold_host::telemetry;
 
 use crate::output::Output;
 use crate::signal::interruptible;
-use crate::telemetry::LogFormat;
 
 const FIRST_STEPS: &str = "\
 To run a campaign:
@@ -110,7 +109,7 @@ pub fn main(arguments: impl IntoIterator<Item = OsString>) -> u8 {
     let service = if let Command::Service(it) = &cli.command { Some(it.logging()) } else { None };
     let Err(error) = telemetry::start(service).and_then(|_traces| block_on(cli)) else { return 0 };
 
-    if let Some((_, LogFormat::Json)) = service {
+    if service.is_some_and(|it| it.is_json) {
         tracing::error!(error = output::causes(&error), "the service cannot start");
         return 1;
     }

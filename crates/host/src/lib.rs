@@ -17,6 +17,7 @@ mod scoring;
 pub mod separate;
 mod service;
 mod simulate;
+pub mod telemetry;
 
 pub use dry_run::CheckpointClient;
 pub use embedded::{Embedded, EmbeddedSettings};

@@ -19,11 +19,20 @@ pub struct Service {
 
 impl Service {
     /// Serves the routes on `api` and the Prometheus metrics on `metrics`, until `stop`.
-    pub async fn run(self, api: Transport, metrics: Option<Transport>, stop: CancellationToken) {
+    ///
+    /// The future is boxed so that it is compiled in this crate, with this crate's optimisation.
+    pub fn run(
+        self,
+        api: Transport,
+        metrics: Option<Transport>,
+        stop: CancellationToken,
+    ) -> BoxFuture<'static, ()> {
         let metrics = metrics.map(|it| serve(it, self.health.metrics(), stop.clone()));
         let routes = self.routes.merge(self.health.readiness());
         // One join, so that the work's resources outlive the last request.
-        tokio::join!(serve(api, routes, stop), self.work, OptionFuture::from(metrics));
+        Box::pin(async {
+            tokio::join!(serve(api, routes, stop), self.work, OptionFuture::from(metrics));
+        })
     }
 }
 

@@ -37,6 +37,9 @@ impl CheckedDescriptor {
 }
 
 impl Parts {
+    /// Describes the upload of a round that has none.
+    pub const NONE: Self = Self { total: 0, longest: 1 };
+
     /// Describes an upload that is sent as a single part.
     pub fn whole(bytes: u64) -> Self {
         Self { total: bytes, longest: bytes }

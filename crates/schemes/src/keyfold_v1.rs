@@ -1,15 +1,15 @@
 //! Version 1 of Keyfold's own scheme. The cryptography is in `keyfold-protocol`.
 
-use keyfold_api::{CampaignSpec, Phase};
-use keyfold_model::encoding::{Layout, RoundResult, UpdateSummary};
+use keyfold_api::Phase;
+use keyfold_model::encoding::{RoundResult, UpdateSummary};
 use keyfold_protocol::client::{self, AcceptedRound, Answered, Holder, Refusal, Uploaded};
 use keyfold_protocol::server::{PartSum, SealSum, UnmaskError, Unmasker};
 use keyfold_protocol::{
-    Challenge, CheckedDescriptor, Committee, Digest, Identity, MessageError, Parts, Response,
-    RoundKey, SchemeId, Seal, ServerKey, system_rng,
+    Challenge, CheckedDescriptor, Committee, Digest, Identity, MessageError, Response, RoundKey,
+    SchemeId, Seal, ServerKey, system_rng,
 };
 
-use crate::roles::*;
+use crate::*;
 
 /// Keyfold's scheme: a lattice mask over the update, and Diffie–Hellman pads over the mask's key.
 pub(crate) struct KeyfoldV1;
@@ -69,21 +69,8 @@ impl Upload for client::Upload {
 }
 
 impl CoordinatorRole for KeyfoldV1 {
-    fn upload_parts(
-        &self,
-        round: &CheckedDescriptor,
-        layout: &Layout,
-        _: Option<&[u8]>,
-    ) -> Result<Parts, BoxError> {
-        Ok(round.parts(layout))
-    }
-
-    fn committee_size(&self, spec: &CampaignSpec, answered: u32) -> CommitteeSize {
-        let holders = answered.min(spec.max_key_holders);
-        CommitteeSize {
-            holders,
-            spares: keyfold_protocol::spares(holders, spec.colluders, spec.spares),
-        }
+    fn plan(&self, inputs: RoundInputs<'_>) -> Result<RoundPlan, BoxError> {
+        inputs.plan_training(self.id(), |round, layout| Ok(round.parts(layout)))
     }
 
     fn check_message(
@@ -100,22 +87,18 @@ impl CoordinatorRole for KeyfoldV1 {
         }
     }
 
-    fn notice_source(&self, _: Phase) -> Phase {
-        Phase::RollCall
+    fn notice_sources(&self, _: Phase) -> &'static [Phase] {
+        &[Phase::RollCall]
     }
 
-    fn notice(
-        &self,
-        PhaseContext { round, phase, spares }: PhaseContext,
-        messages: &[Vec<u8>],
-        _parameters: Option<&[u8]>,
-    ) -> Result<Vec<u8>, BoxError> {
-        let round_keys = messages.iter().map(|message| RoundKey::parse(round, message));
+    fn notice(&self, context: PhaseContext, inputs: NoticeInputs<'_>) -> Result<Notice, BoxError> {
+        let PhaseContext { round, phase, spares } = context;
+        let round_keys = inputs.messages.iter().flatten().map(|it| RoundKey::parse(round, it));
         let round_keys = round_keys.collect::<Result<_, _>>()?;
-        Ok(match phase {
+        Ok(Notice::from(match phase {
             Phase::Seal => Committee::new(round_keys, spares).to_bytes(round),
             _ => Challenge::new(round_keys).to_bytes(round),
-        })
+        }))
     }
 }
 

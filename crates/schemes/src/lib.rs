@@ -4,17 +4,18 @@
 //! aggregator know none of them. Each calls the trait for its role: [`ClientRole`],
 //! [`CoordinatorRole`] or [`AggregatorRole`].
 //!
-//! A scheme that keeps the four phases, one notice for each phase and a model as its result needs
-//! only a module beside `keyfold_v1`, and an entry in [`ALL`].
+//! A new scheme or version needs a module beside `keyfold_v1`, and an entry in [`ALL`].
 
 mod keyfold_v1;
 #[cfg(feature = "insecure-published-scheme")]
 mod paper;
+mod plan;
 mod roles;
 
 use keyfold_api::CampaignSpec;
 use keyfold_protocol::SchemeId;
 
+pub use self::plan::*;
 pub use self::roles::*;
 
 /// Whether this build has the paper's scheme, which hides nothing and is for research only.

@@ -6,11 +6,9 @@ use keyfold_model::{Schema, Tied};
 use keyfold_paper::Error;
 use keyfold_paper::rounds::{Member, Setup, Wire};
 use keyfold_protocol::client::{AcceptedRound, Refusal};
-use keyfold_protocol::{
-    CheckedDescriptor, Digest, Identity, Kind, MessageError, Parts, SchemeId, system_rng,
-};
+use keyfold_protocol::{Identity, Kind, MessageError, Parts, SchemeId, system_rng};
 
-use crate::roles::*;
+use crate::*;
 
 /// The paper's scheme, with a prime p of this many bits.
 pub(crate) struct Paper {
@@ -93,18 +91,14 @@ fn refusal(error: Error) -> Refusal {
 }
 
 impl CoordinatorRole for Paper {
-    fn upload_parts(
-        &self,
-        round: &CheckedDescriptor,
-        layout: &Layout,
-        parameters: Option<&[u8]>,
-    ) -> Result<Parts, BoxError> {
-        Ok(Parts::whole(Setup::parse(parameters.unwrap_or_default())?.upload_bytes(round, layout)?))
-    }
-
-    /// The sum needs a response from every client that answered the roll call.
-    fn committee_size(&self, _: &CampaignSpec, answered: u32) -> CommitteeSize {
-        CommitteeSize { holders: answered, spares: 0 }
+    fn plan(&self, inputs: RoundInputs<'_>) -> Result<RoundPlan, BoxError> {
+        let setup = Setup::parse(inputs.parameters.unwrap_or_default())?;
+        let mut plan = inputs.plan_training(self.id(), |round, layout| {
+            Ok(Parts::whole(setup.upload_bytes(round, layout)?))
+        })?;
+        // The sum needs a response from every client that answered the roll call.
+        (plan.cohort_rules.max_key_holders, plan.cohort_rules.spares) = (u32::MAX, Some(0));
+        Ok(plan)
     }
 
     fn check_message(
@@ -123,18 +117,14 @@ impl CoordinatorRole for Paper {
     }
 
     /// The paper's pk_S is made from the answers to the roll call, and its R from the seals.
-    fn notice_source(&self, phase: Phase) -> Phase {
-        if phase == Phase::Seal { Phase::RollCall } else { Phase::Seal }
+    fn notice_sources(&self, phase: Phase) -> &'static [Phase] {
+        if phase == Phase::Seal { &[Phase::RollCall] } else { &[Phase::Seal] }
     }
 
-    fn notice(
-        &self,
-        context: PhaseContext,
-        messages: &[Vec<u8>],
-        parameters: Option<&[u8]>,
-    ) -> Result<Vec<u8>, BoxError> {
+    fn notice(&self, context: PhaseContext, inputs: NoticeInputs<'_>) -> Result<Notice, BoxError> {
         let notice = if context.phase == Phase::Seal { Setup::committee } else { Setup::challenge };
-        Ok(notice(&Setup::parse(parameters.unwrap_or_default())?, context.round, messages)?)
+        let setup = Setup::parse(inputs.parameters.unwrap_or_default())?;
+        Ok(notice(&setup, context.round, &inputs.messages.concat())?.into())
     }
 }
 
@@ -157,16 +147,6 @@ impl AggregatorRole for Paper {
         };
         let limits = (Layout::new(schema, encoding)?.values(), spec.max_roster);
         Ok(Setup::generate(self.bits, limits, opening_secret, &mut system_rng())?.to_bytes())
-    }
-
-    fn add_parts(
-        &self,
-        _: &CheckedDescriptor,
-        _: u32,
-        _: &[StoredPart],
-        _: Contents<'_>,
-    ) -> Result<(Vec<u8>, Digest), BoxError> {
-        Err("the paper's uploads cannot be added up in shards".into())
     }
 
     fn unmask(&self, inputs: SumInputs<'_>) -> Result<RoundResult, SumError> {

@@ -49,13 +49,12 @@ impl Aggregator {
             let parameters = scheme.generate_parameters(&spec, schema, &seed);
             Ok::<_, Error>(output.write_all(&parameters.map_err(Error::corrupt)?)?)
         };
-        blobs.write(Path::parameters(campaign).child(&key.to_string()), generate).await?;
+        blobs.write(Path::parameters_of(campaign, key), generate).await?;
         self.opening_keys.offer(&campaign.id.to_string(), &secret, key.0).await?;
 
         // Another replica may have stored its key first. Only that key's parameters are kept.
         let stored = ServerKey::from_bytes(&*self.opening_secret(campaign.id).await?).public();
-        let folder = Path::parameters(campaign);
-        blobs.sweep(&folder, &[&folder.child(&stored.to_string())]).await
+        blobs.sweep(&Path::parameters(campaign), &[&Path::parameters_of(campaign, stored)]).await
     }
 
     /// The campaign's scheme. If this build lacks it, the campaign is paused, so that it collects

@@ -28,8 +28,7 @@ impl MaskedSum {
     /// Unmasks the sum, and applies it to the model. It blocks, so it needs a thread of its own.
     pub(crate) fn unmask_and_apply(self) -> Result<RoundResult, SumError> {
         let Work { committee, cohort, responses, parts, .. } = &self.work;
-        let opening_key = self.round.descriptor().opening_key.to_string();
-        let path = Path::parameters(&self.campaign).child(&opening_key);
+        let path = Path::parameters_of(&self.campaign, self.round.descriptor().opening_key);
         let fetch_parameters = || Handle::current().block_on(self.blobs.get(&path));
         let parameters = self.scheme.has_parameters().then(fetch_parameters).transpose()?;
         self.scheme.unmask(SumInputs {

@@ -3,7 +3,7 @@
 //! - `routes` takes requests, and records what clients send in the `live_round`.
 //! - `round` is the state machine that decides when a phase closes and what follows.
 //! - `driver` starts each round, applies those decisions, and hands the round to an aggregator.
-//! - `descriptor` fixes a new round's terms, and `message_rules` what its messages must look like.
+//! - `model_delivery` encrypts a round's model, and `message_rules` says what its messages must be.
 //! - `online` tracks heartbeats. `absences` and `warnings` hold what the tenant should know.
 //! - `dashboard` serves the pages, which use only the public routes.
 //! - `garbage_collector` removes the blobs of what has been deleted.
@@ -13,11 +13,11 @@
 
 mod absences;
 mod dashboard;
-mod descriptor;
 mod driver;
 mod garbage_collector;
 mod live_round;
 mod message_rules;
+mod model_delivery;
 mod online;
 mod round;
 mod routes;

@@ -3,7 +3,7 @@
 use keyfold_api::{Phase, SchemeName};
 use keyfold_protocol::server::UploadCheck;
 use keyfold_protocol::{Parts, RoundId};
-use keyfold_schemes::PhaseContext;
+use keyfold_schemes::{PhaseContext, RoundPlan};
 use serde::{Deserialize, Serialize};
 
 /// The id and sizes that a round's messages must have.
@@ -22,6 +22,10 @@ pub(crate) struct MessageRules {
 }
 
 impl MessageRules {
+    pub(crate) fn new(plan: &RoundPlan, scheme: SchemeName) -> Self {
+        Self { id: plan.round.id(), scheme, parts: plan.parts, spares: 0 }
+    }
+
     /// A check of one part of an upload, which is fed the bytes as they stream in.
     pub(crate) fn upload_check(&self, part: u32) -> UploadCheck {
         UploadCheck::new(self.id, part, self.parts.bytes(part))

@@ -54,7 +54,6 @@ impl Comparison {
     /// Trains by plain FedAvg, with the same data and the same seeds.
     pub async fn in_the_clear(&self, progress: &dyn Progress) -> Result<Network> {
         progress.start("Clear rounds", self.rounds.into());
-        let total: u64 = self.trainers.iter().map(DigitsTrainer::weight).sum();
         let mut network = initial_network();
         for version in 0..self.rounds {
             let train = |trainer: &DigitsTrainer| {
@@ -62,16 +61,23 @@ impl Comparison {
                 spawn_blocking(move || trainer.learn(network, version.into()))
             };
             let trained = try_join_all(self.trainers.iter().map(train)).await?;
-            network.tensors_mut().for_each(|(_, values)| values.fill(0.0));
-            for (trainer, trained) in self.trainers.iter().zip(&trained) {
-                let share = trainer.weight() as f32 / total as f32;
-                for ((_, means), (_, _, values)) in network.tensors_mut().zip(trained.tensors()) {
-                    means.iter_mut().zip(values).for_each(|(mean, value)| *mean += share * value);
-                }
-            }
+            network = self.average(network, &trained);
             progress.set(u64::from(version) + 1);
         }
         Ok(network)
+    }
+
+    /// Overwrites `network` with the weighted mean of what the trainers made of it.
+    fn average(&self, mut network: Network, trained: &[Network]) -> Network {
+        let total: u64 = self.trainers.iter().map(DigitsTrainer::weight).sum();
+        network.tensors_mut().for_each(|(_, values)| values.fill(0.0));
+        for (trainer, trained) in self.trainers.iter().zip(trained) {
+            let share = trainer.weight() as f32 / total as f32;
+            for ((_, means), (_, _, values)) in network.tensors_mut().zip(trained.tensors()) {
+                means.iter_mut().zip(values).for_each(|(mean, value)| *mean += share * value);
+            }
+        }
+        network
     }
 }
 

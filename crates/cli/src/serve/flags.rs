@@ -12,7 +12,12 @@ use keyfold_aggregator::Scorers;
 use keyfold_host::bind;
 use keyfold_service::{Tls, Transport};
 
-use crate::telemetry::LogFormat;
+/// How a service writes its log: as lines for people, or as one JSON object on each line.
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
 
 /// The flags that every service has: its addresses, its TLS files and its log format.
 #[derive(Args)]

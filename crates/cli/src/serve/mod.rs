@@ -7,15 +7,15 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use clap::Subcommand;
 use keyfold_config::{LOCAL_PROFILE, Profiles};
+use keyfold_host::telemetry::ServiceLog;
 use keyfold_host::{Embedded, EmbeddedSettings, ProfileSwitch, separate, switch_to_tenant};
 use keyfold_service::metrics;
 use serde_json::json;
 
-use self::flags::{Lease, Listening, RateLimit, Scoring, TokenLifetime};
+use self::flags::{Lease, Listening, LogFormat, RateLimit, Scoring, TokenLifetime};
 use crate::insecure::OperatorOptIn;
 use crate::output::{Output, note};
 use crate::signal::shutdown_signal;
-use crate::telemetry::LogFormat;
 
 const REGISTRY_SETTINGS: &str = "\
 Environment (or NAME_FILE, a file that holds the value):
@@ -138,9 +138,9 @@ impl Command {
     }
 
     /// The service's name in logs and traces, and the format of its log.
-    pub(crate) fn logging(&self) -> (&'static str, LogFormat) {
+    pub(crate) fn logging(&self) -> ServiceLog {
         let (component, listening) = self.shared();
-        (component, listening.log_format)
+        ServiceLog { component, is_json: listening.log_format == LogFormat::Json }
     }
 
     /// The service's name, and the flags that every service has.

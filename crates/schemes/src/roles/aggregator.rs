@@ -26,11 +26,13 @@ pub trait AggregatorRole {
     /// part of its own with its digest.
     fn add_parts(
         &self,
-        round: &CheckedDescriptor,
-        number: u32,
-        parts: &[StoredPart],
-        contents: Contents<'_>,
-    ) -> Result<(Vec<u8>, Digest), BoxError>;
+        _round: &CheckedDescriptor,
+        _number: u32,
+        _parts: &[StoredPart],
+        _contents: Contents<'_>,
+    ) -> Result<(Vec<u8>, Digest), BoxError> {
+        Err("this scheme's uploads cannot be added up in shards".into())
+    }
 
     /// Unmasks the cohort's sum, and turns it into the next model.
     fn unmask(&self, inputs: SumInputs<'_>) -> Result<RoundResult, SumError>;

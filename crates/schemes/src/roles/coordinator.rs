@@ -1,23 +1,22 @@
 //! What the coordinator asks of a scheme.
 
-use keyfold_api::{CampaignSpec, Phase};
-use keyfold_model::encoding::Layout;
-use keyfold_protocol::{CheckedDescriptor, Identity, MessageError, Parts, RoundId};
+use std::collections::BTreeMap;
+
+use keyfold_api::Phase;
+use keyfold_protocol::{Identity, MessageError, RoundId};
 
 use super::BoxError;
+use crate::{RoundInputs, RoundPlan};
 
 /// All that the coordinator needs to know about the content of a round's messages.
 pub trait CoordinatorRole {
-    /// The lengths of the parts that every upload in the round must have.
-    fn upload_parts(
-        &self,
-        round: &CheckedDescriptor,
-        layout: &Layout,
-        parameters: Option<&[u8]>,
-    ) -> Result<Parts, BoxError>;
+    /// Fixes the terms of a new round.
+    fn plan(&self, inputs: RoundInputs<'_>) -> Result<RoundPlan, BoxError>;
 
-    /// How large a committee to draw from the clients that answered the roll call.
-    fn committee_size(&self, spec: &CampaignSpec, answered: u32) -> CommitteeSize;
+    /// The limit on any message but an upload. The largest seal of version 1 is 1.4 MB.
+    fn max_message_bytes(&self) -> u64 {
+        2 << 20
+    }
 
     /// Checks the form of a message. An upload is checked as it streams in, and does not come here.
     fn check_message(
@@ -27,26 +26,38 @@ pub trait CoordinatorRole {
         message: &[u8],
     ) -> Result<(), MessageError>;
 
-    /// The earlier phase from whose messages the notice for `phase` is made.
-    fn notice_source(&self, phase: Phase) -> Phase;
+    /// The earlier phases from whose messages the notice for `phase` is made.
+    fn notice_sources(&self, phase: Phase) -> &'static [Phase];
 
-    /// Makes the notice with which clients are called to seal or to respond. `messages` are those
-    /// of the key holders for the seal, and those of the cohort for the response.
-    fn notice(
-        &self,
-        phase: PhaseContext,
-        messages: &[Vec<u8>],
-        parameters: Option<&[u8]>,
-    ) -> Result<Vec<u8>, BoxError>;
+    /// Makes the notice with which clients are called to seal or to respond.
+    fn notice(&self, phase: PhaseContext, inputs: NoticeInputs<'_>) -> Result<Notice, BoxError>;
 }
 
-/// The number of key holders in a round, and how many of them may drop out.
-#[derive(Clone, Copy, Debug)]
-pub struct CommitteeSize {
-    /// The manual's |D|.
-    pub holders: u32,
-    /// The manual's f.
-    pub spares: u16,
+/// What the notice of a phase is made from.
+#[allow(missing_debug_implementations, reason = "no seal may reach a log")]
+pub struct NoticeInputs<'a> {
+    /// The clients that the phase calls.
+    pub called: Vec<Identity>,
+    /// For each source phase, the messages of the key holders if the notice is for the seal, and
+    /// those of the cohort if it is for the response. The senders are in the same order in each.
+    pub messages: Vec<Vec<Vec<u8>>>,
+    /// The campaign's public parameters, in a scheme that has any.
+    pub parameters: Option<&'a [u8]>,
+}
+
+/// What the clients that a phase calls are told.
+#[derive(Debug, Default)]
+pub struct Notice {
+    /// What each is told, unless it has an entry in `personal`.
+    pub common: Vec<u8>,
+    /// The notices that differ from client to client.
+    pub personal: BTreeMap<Identity, Vec<u8>>,
+}
+
+impl From<Vec<u8>> for Notice {
+    fn from(common: Vec<u8>) -> Self {
+        Self { common, personal: BTreeMap::new() }
+    }
 }
 
 /// The round and phase that a message or a notice belongs to.

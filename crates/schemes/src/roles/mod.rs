@@ -30,22 +30,16 @@ pub trait Scheme: ClientRole + CoordinatorRole + AggregatorRole + Sync {
 
     /// The kind of a round of this scheme.
     fn kind(&self, _round: &CheckedDescriptor) -> RoundKind {
-        RoundKind::Train
+        RoundKind::TRAIN
     }
 }
 
-/// What a round is for, which decides its phases.
+/// What a round is for, as the phases in which clients send a message. A kind may leave out the
+/// upload, and has the other phases in their order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum RoundKind {
-    /// Clients train the model, and the round publishes the next version.
-    Train,
-}
+pub struct RoundKind(pub &'static [Phase]);
 
 impl RoundKind {
-    /// The phases in which clients send a message, in order.
-    pub fn phases(self) -> &'static [Phase] {
-        match self {
-            Self::Train => &[Phase::Upload, Phase::RollCall, Phase::Seal, Phase::Response],
-        }
-    }
+    /// Clients train the model, and the round publishes the next version.
+    pub const TRAIN: Self = Self(&[Phase::Upload, Phase::RollCall, Phase::Seal, Phase::Response]);
 }

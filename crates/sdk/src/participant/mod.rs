@@ -10,7 +10,9 @@ mod warnings;
 use std::fmt;
 use std::ops::ControlFlow;
 
-use keyfold_api::{AbsenceReason, CampaignId, Client, ClientId, Enrolment, Peer, Secret};
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use keyfold_api::{CampaignId, Client, ClientId, Enrolment, Peer, Secret};
 use keyfold_kernel::Kernel;
 use keyfold_protocol::Registration;
 use keyfold_protocol::client::Policy;
@@ -120,16 +122,23 @@ impl Participant {
         let result = tokio::select! {
             biased;
             () = stop => Ok(()),
-            exit = self.take_part(&session, enrolled, trainer) => match exit {
-                Err(Exit::Failed(error)) => Err(error),
-                _ => Ok(()),
-            },
+            result = self.start(&session, enrolled, Box::new(trainer)) => result,
         };
-        if let Some(cause) = result.as_ref().err().and_then(exit::public_cause) {
-            session.report_absence(AbsenceReason::Refused, &cause).await;
-        }
-        session.leave().await;
+        session.leave(result.as_ref().err().and_then(exit::public_cause)).await;
         result
+    }
+
+    /// Boxes [`Self::take_part`], so that it is compiled once, here, and not in each caller's crate.
+    fn start(
+        self,
+        session: &Session,
+        enrolled: Option<ClientId>,
+        trainer: Box<dyn Trainer>,
+    ) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.take_part(session, enrolled, trainer).map(|exit| match exit {
+            Err(Exit::Failed(error)) => Err(error),
+            _ => Ok(()),
+        }))
     }
 
     /// Checks the campaign, goes online, and runs the rounds while heartbeats are sent.
@@ -137,7 +146,7 @@ impl Participant {
         self,
         session: &Session,
         enrolled: Option<ClientId>,
-        trainer: impl Trainer,
+        trainer: Box<dyn Trainer>,
     ) -> Result<(), Exit> {
         let Self { campaign, keys, policy, allows_insecure_schemes, mut observer, .. } = self;
         if let Some(client) = enrolled {
@@ -157,7 +166,7 @@ impl Participant {
         client.allow(
             schemes.filter(|it| it.hides_updates() || allows_insecure_schemes).map(|it| it.id()),
         );
-        let weight = round::declare(&mut client, &trainer);
+        let weight = round::declare(&mut client, &*trainer);
         let interval = session.join(weight).await.map_err(Exit::Failed)?;
         tokio::select! {
             biased;

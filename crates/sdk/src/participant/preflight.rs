@@ -21,12 +21,12 @@ const ADMISSION_PATIENCE: Duration = Duration::from_secs(600);
 const ADMISSION_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Waits to be admitted, and checks the campaign against the policy and the trainer's model.
-pub(super) async fn check_campaign<T: Trainer>(
+pub(super) async fn check_campaign(
     session: &Session,
     policy: &Policy,
-    mut trainer: T,
+    mut trainer: Box<dyn Trainer>,
     observer: &mut Observer,
-) -> Result<T, Exit> {
+) -> Result<Box<dyn Trainer>, Exit> {
     let terms = await_admission(session, observer).await?;
     let Some(terms) = terms.filter(|terms| !terms.state.has_ended()) else { return Ok(trainer) };
     policy.check(&offer(&terms)).map_err(|refusal| Exit::Failed(Error::Refused(refusal)))?;

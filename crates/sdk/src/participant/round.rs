@@ -18,24 +18,24 @@ use crate::transfer::blocking;
 use crate::{Error, Result, RoundInfo, Trainer};
 
 /// A client's loop over a campaign's rounds: it waits to be drawn, takes part, and waits again.
-pub(super) struct RoundLoop<'a, T> {
+pub(super) struct RoundLoop<'a> {
     session: &'a Session,
     client: Client,
     identity: Identity,
     /// The lock is never contended: the loop waits while the training thread holds it.
-    trainer: Arc<Mutex<T>>,
+    trainer: Arc<Mutex<Box<dyn Trainer>>>,
     observer: Observer,
     warnings: UpdateWarnings,
     /// The scheme's public parameters, once they have been fetched.
     parameters: Option<Arc<[u8]>>,
 }
 
-impl<'a, T: Trainer> RoundLoop<'a, T> {
+impl<'a> RoundLoop<'a> {
     pub(super) fn new(
         session: &'a Session,
         client: Client,
         identity: Identity,
-        trainer: T,
+        trainer: Box<dyn Trainer>,
         observer: Observer,
     ) -> Self {
         Self {
@@ -81,7 +81,7 @@ impl<'a, T: Trainer> RoundLoop<'a, T> {
             // The weight is declared before the round ends, so that it is in time for the next.
             let weight = declare(
                 &mut self.client,
-                &*self.trainer.lock().unwrap_or_else(PoisonError::into_inner),
+                &**self.trainer.lock().unwrap_or_else(PoisonError::into_inner),
             );
             self.session.set_weight(weight).await?;
             self.await_end(round).await?;
@@ -152,7 +152,7 @@ impl<'a, T: Trainer> RoundLoop<'a, T> {
         if !scheme.hides_updates() {
             tracing::warn!(round, "this round's scheme does not hide the update");
         }
-        let phases = scheme.kind(opened.round()).phases();
+        let phases = scheme.kind(opened.round()).0;
         let mut next = Some(self.train_and_upload(round, scheme, opened).await?);
         for &phase in phases.iter().filter(|&&phase| phase != Phase::Upload) {
             let Some(step) = next else { break };
@@ -254,7 +254,7 @@ fn end_of(wait: Wait) -> &'static str {
 }
 
 /// Asks the trainer for its weight, and notes it as one that later rounds may give this client.
-pub(super) fn declare(client: &mut Client, trainer: &impl Trainer) -> u64 {
+pub(super) fn declare(client: &mut Client, trainer: &dyn Trainer) -> u64 {
     let weight = trainer.weight();
     // No round can give a weight above u32. The coordinator refuses one, unless weights are equal.
     if let Ok(weight) = weight.try_into() {

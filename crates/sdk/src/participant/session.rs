@@ -115,7 +115,11 @@ impl Session {
         (error.code() == Some(Code::UnknownIdentity)).then_some(error)
     }
 
-    pub(super) async fn leave(&self) {
+    /// Goes offline, and tells the tenant of the `refusal` that made the client leave, if any.
+    pub(super) async fn leave(&self, refusal: Option<String>) {
+        if let Some(cause) = refusal {
+            self.report_absence(AbsenceReason::Refused, &cause).await;
+        }
         self.connection.best_effort::<()>(COURTESY_TIMEOUT, self.request(Method::DELETE, "")).await;
     }
 

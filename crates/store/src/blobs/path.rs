@@ -1,6 +1,7 @@
 //! The layout of the blob store: which folder each kind of blob goes in.
 
 use keyfold_api::{Campaign, CampaignId, TenantId};
+use keyfold_protocol::ExchangeKey;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -25,10 +26,14 @@ impl Path {
         Self::campaign(campaign.tenant, campaign.id).child(&format!("models/{round}"))
     }
 
-    /// The folder of a scheme's public parameters, in which each blob is named after its opening
-    /// key.
+    /// The folder of a scheme's public parameters.
     pub fn parameters(campaign: &Campaign) -> Self {
         Self::campaign(campaign.tenant, campaign.id).child("parameters")
+    }
+
+    /// The public parameters that go with one opening key.
+    pub fn parameters_of(campaign: &Campaign, opening_key: ExchangeKey) -> Self {
+        Self::parameters(campaign).child(&opening_key.to_string())
     }
 
     /// The blob or folder called `name` in this folder.

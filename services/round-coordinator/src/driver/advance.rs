@@ -3,7 +3,7 @@
 //! Each step reads who has answered, asks [`RoundState::next`] what follows, and stores that.
 
 use keyfold_api::{AbsenceReason, Campaign, Opaque, Phase, Round, RoundStatus, Time};
-use keyfold_schemes::Scheme;
+use keyfold_schemes::{Notice, NoticeInputs, PhaseContext, Scheme};
 use keyfold_store::blobs::Blob;
 use keyfold_store::catalog::{Contribution, VoidRecord, Work};
 use keyfold_store::live::Topic;
@@ -40,17 +40,16 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
 
     /// Puts a new round in the live store, and wakes its roster. Returns false if the round was
     /// voided meanwhile.
-    pub(crate) async fn announce(
-        &self,
-        state: &RoundState,
-        announcement: Announcement,
-    ) -> Result<bool> {
-        let (id, live_round) = (self.campaign.id, &self.live_round);
+    pub(crate) async fn announce(&self, announcement: Announcement) -> Result<bool> {
+        let Announcement { plan, roster, .. } = &announcement;
+        let (id, spec, live_round) = (self.campaign.id, &self.campaign.spec, &self.live_round);
+        let (kind, rules) = (self.scheme.kind(&plan.round), MessageRules::new(plan, spec.scheme));
+        let state = &RoundState::start(plan, kind, roster.clone(), spec, self.environment.now());
         // This is read before the status, so that a slow replica cannot overwrite a later round.
         let clear = live_round.clear_if_unchanged().await?;
         // The live state is written first, because an open round that has none is taken as lost.
         if self.environment.status(id, state.number).await? == Some(RoundStatus::Opening) {
-            live_round.create(clear, state, announcement).await?;
+            live_round.create(clear, state, rules, announcement).await?;
         }
         let is_open = self.environment.mark_open(id, state.number).await?;
         if is_open {
@@ -95,7 +94,7 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
     async fn close_phase_if_due(&self, snapshot: RoundSnapshot) -> Result<NextStep> {
         let (state, spec) = (&snapshot.state, &self.campaign.spec);
         let (status, now) = (self.phase_status(state).await?, self.environment.now());
-        let next = state.next(self.scheme, spec, &status, now, &mut self.environment.rng());
+        let next = state.next(spec, &status, now, &mut self.environment.rng());
         let Some(mut next) = next else { return Ok(self.wait(state, &status, now)) };
 
         let missing = state.missing(&status, now);
@@ -182,32 +181,44 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
         let notice = match &next.stage {
             Stage::Seal { committee, .. } => {
                 rules.spares = committee.spares;
-                self.notice(&rules, Phase::Seal, &committee.holders).await?
+                self.notice(next, rules.context(Phase::Seal), &committee.holders).await?
             }
-            Stage::Response { cohort, .. } => self.notice(&rules, Phase::Response, cohort).await?,
-            _ => Vec::new(),
+            Stage::Response { cohort, .. } => {
+                self.notice(next, rules.context(Phase::Response), cohort).await?
+            }
+            _ => Notice::default(),
         };
         self.live_round.commit_stage(snapshot, next, rules, notice).await
     }
 
-    /// Has the scheme make the notice for `phase`, from what `clients` sent earlier.
+    /// Has the scheme make the notice of a phase, from what `senders` sent earlier.
     async fn notice(
         &self,
-        rules: &MessageRules,
-        phase: Phase,
-        clients: &ClientSet,
-    ) -> Result<Vec<u8>> {
-        let mut sent = self.live_round.messages(self.scheme.notice_source(phase), clients).await?;
+        state: &RoundState,
+        context: PhaseContext,
+        senders: &ClientSet,
+    ) -> Result<Notice> {
         let mut messages = Vec::new();
-        for client in clients {
-            messages.push(match sent.remove(client).ok_or_else(state_lost)? {
+        for &source in self.scheme.notice_sources(context.phase) {
+            messages.push(self.contents(source, senders).await?);
+        }
+        let called = state.called().iter().map(|client| state.roster[client].identity).collect();
+        let parameters = self.environment.parameters(self.campaign).await?;
+        let inputs = NoticeInputs { called, messages, parameters: parameters.as_deref() };
+        self.scheme.notice(context, inputs).map_err(Error::corrupt)
+    }
+
+    /// What each of `senders` sent in `phase`.
+    async fn contents(&self, phase: Phase, senders: &ClientSet) -> Result<Vec<Vec<u8>>> {
+        let mut sent = self.live_round.messages(phase, senders).await?;
+        let mut contents = Vec::new();
+        for client in senders {
+            contents.push(match sent.remove(client).ok_or_else(state_lost)? {
                 StoredMessage::Inline(bytes) => bytes.0,
                 StoredMessage::Stored(blob) => self.environment.read_blob(&blob.path).await?,
             });
         }
-        let parameters = self.environment.parameters(self.campaign).await?;
-        let notice = self.scheme.notice(rules.context(phase), &messages, parameters.as_deref());
-        notice.map_err(Error::corrupt)
+        Ok(contents)
     }
 
     /// The aggregator's job: all that the cohort sent, and nothing that anyone else did.
@@ -219,7 +230,8 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
     ) -> Result<Work> {
         let (live_round, rules, roster) =
             (&self.live_round, &snapshot.header.rules, &snapshot.state.roster);
-        let notice = self.notice(rules, Phase::Seal, &committee.holders).await?;
+        let notice =
+            self.notice(&snapshot.state, rules.context(Phase::Seal), &committee.holders).await?;
         let mut parts = Vec::new();
         for part in 0..rules.parts.count() {
             let sent =
@@ -240,7 +252,7 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
         Ok(Work {
             cohort: cohort.iter().map(contribution).collect::<Result<_>>()?,
             responses: responses.iter().map(response).collect::<Result<_>>()?,
-            committee: Opaque(notice),
+            committee: Opaque(notice.common),
             descriptor: live_round.descriptor().await?,
             parts,
         })

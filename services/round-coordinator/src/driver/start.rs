@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use chrono::Utc;
-use keyfold_api::{Campaign, Client, ClientId, Code, Peer, RoundStatus};
-use keyfold_protocol::{ExchangeKey, ServerKey, random_bytes, system_rng};
-use keyfold_schemes::Scheme;
+use keyfold_api::{Campaign, Client, ClientId, Code, ModelVersion, Peer, RoundStatus};
+use keyfold_protocol::{ExchangeKey, ModelRef, ServerKey, random_bytes, system_rng};
+use keyfold_schemes::{RoundInputs, RoundPlan, Scheme};
 use keyfold_store::blobs::Path;
 use keyfold_store::catalog::{AuditContext, NewRound, StoredModel, StoredRound};
 use keyfold_store::{Error, Purpose, Result};
@@ -15,10 +15,10 @@ use super::advance::RoundDriver;
 use super::environment::RoundEnvironment;
 use super::next_step::{LATER, NextStep};
 use crate::Coordinator;
-use crate::descriptor::{DescriptorInputs, PreparedRound};
 use crate::live_round::{Announcement, LiveRound};
+use crate::model_delivery::ModelDelivery;
 use crate::online::OnlineSet;
-use crate::round::{RosterEntry, RoundState, roster};
+use crate::round::{RosterEntry, roster};
 
 /// The slowest that a model is expected to be encrypted and stored, when a round starts.
 const SLOWEST_BYTES_A_SECOND: u64 = 5 << 20;
@@ -69,31 +69,32 @@ impl Coordinator {
 
         let model_key =
             self.model_keys.key(&owner, |secret| ServerKey::from_bytes(secret).public().0).await?;
-        let parameters = self.parameters(campaign).await?;
-        let inputs = DescriptorInputs {
+        let (model_key, parameters) =
+            (ServerKey::from_bytes(&model_key), self.parameters(campaign).await?);
+        let ModelVersion { version, bytes, digest, .. } = model.version;
+        let inputs = RoundInputs {
             campaign,
-            scheme,
             number,
-            model: &model,
+            nonce: random_bytes(),
+            model: ModelRef { version, bytes, digest },
             schema: self.catalog.schema(campaign.id).await?,
+            range_history: &model.files.range_history,
             weights: roster.entries.values().map(|entry| entry.weight).collect(),
-            model_key: ServerKey::from_bytes(&model_key),
+            model_key: model_key.public(),
             opening_key: ExchangeKey(opening_key),
             parameters: parameters.as_deref(),
         };
-        let prepared = inputs.prepare(random_bytes())?;
+        let plan = scheme.plan(inputs).map_err(Error::corrupt)?;
+        let (members, upload_bytes) = (roster.members.len() as u64, plan.parts.total_bytes());
         let new = NewRound {
             number,
-            base_version: model.version.version,
+            base_version: version,
             voids_before,
-            roster: roster.members.len() as u32,
-            precision: prepared.precision,
-            upload_bytes: prepared.rules.parts.total_bytes(),
+            roster: members as u32,
+            precision: plan.round.descriptor().encoding.precision,
+            upload_bytes,
             // The uploads and their shards' sums, the encrypted model, and the next version.
-            reserved_bytes: (roster.members.len() as u64 * 9 / 8)
-                * prepared.rules.parts.total_bytes()
-                + model.version.bytes
-                + model.files.bytes(),
+            reserved_bytes: (members * 9 / 8) * upload_bytes + bytes + model.files.bytes(),
         };
         let record = match self.catalog.begin_round(campaign.id, new, Utc::now()).await {
             Err(Error::Refused(problem)) if problem.code == Code::QuotaExceeded => {
@@ -103,8 +104,7 @@ impl Coordinator {
             record => record?,
         };
         let Some(record) = record else { return Ok(LATER) };
-        if let Err(error) = self.announce(campaign, scheme, number, prepared, roster, &model).await
-        {
+        if let Err(error) = self.announce(campaign, scheme, plan, roster, model_key, &model).await {
             self.interrupt(campaign.id, &record, "a store failed while the round was opening")
                 .await?;
             return Err(error);
@@ -118,7 +118,7 @@ impl Coordinator {
             return Ok(None);
         }
         let key = self.catalog.public_key(Purpose::Opening, &campaign.id.to_string()).await?;
-        Ok(key.map(|key| Path::parameters(campaign).child(&ExchangeKey(key).to_string())))
+        Ok(key.map(|key| Path::parameters_of(campaign, ExchangeKey(key))))
     }
 
     /// Voids a round that has been starting for so long that its replica has probably died. In case
@@ -193,9 +193,9 @@ impl Coordinator {
         &self,
         campaign: &Campaign,
         scheme: &dyn Scheme,
-        number: u64,
-        prepared: PreparedRound,
+        plan: RoundPlan,
         roster: DrawnRoster,
+        model_key: ServerKey,
         model: &StoredModel,
     ) -> Result<()> {
         let DrawnRoster { members, entries } = roster;
@@ -204,24 +204,16 @@ impl Coordinator {
             ..=MAX_SHOWN_ROSTER => members.iter().map(peer).collect(),
             _ => Vec::new(),
         };
-        let plain = self.blobs.reader(&model.files.model.path).await?;
-        let path = Path::round(campaign, number).child("model");
-        let encrypt = move |output: &mut dyn std::io::Write| {
-            Ok::<_, Error>((
-                prepared.encrypt(&members, plain, output, &mut system_rng())?,
-                prepared,
-            ))
-        };
-        let (encrypted, (wrapped_keys, prepared)) = self.blobs.write(path, encrypt).await?;
+        let (number, size) = (plan.round.descriptor().round, members.len());
+        let delivery = ModelDelivery { round: plan.round.clone(), members, model_key };
+        let wrapped_keys = self.deliver(campaign, &model.files.model, delivery).await?;
 
-        let PreparedRound { kind, precision, rules, descriptor, .. } = prepared;
-        let round = RoundState::start(number, kind, precision, entries, &campaign.spec, Utc::now());
         let driver = RoundDriver::new(self, &self.live, campaign, scheme);
-        if driver.announce(&round, Announcement { rules, descriptor, wrapped_keys, peers }).await? {
-            tracing::info!(round = number, roster = round.roster.len(), "opened a round");
+        if driver.announce(Announcement { plan, roster: entries, wrapped_keys, peers }).await? {
+            tracing::info!(round = number, roster = size, "opened a round");
         } else {
             // The void round may have been cleaned up before this blob was written.
-            self.blobs.discard(&encrypted.path).await;
+            self.blobs.discard(&ModelDelivery::path(campaign, number)).await;
         }
         Ok(())
     }

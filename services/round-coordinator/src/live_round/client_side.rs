@@ -36,13 +36,17 @@ impl LiveRound<'_> {
         Ok(parse(&peers)?.unwrap_or_default())
     }
 
-    /// What clients are told in the phase that `view` shows, unless the round has moved on since.
-    /// For the upload, that is the descriptor.
-    pub(crate) async fn notice(&self, view: &ClientView) -> Result<Option<Opaque>> {
-        let field = if view.header.phase == Some(Phase::Upload) { DESCRIPTOR } else { NOTICE };
-        let [header, notice] =
-            self.live.get_array(&self.table, [HEADER, field].map(String::from)).await?;
-        Ok(notice.filter(|_| header == view.stored_header).map(Opaque))
+    /// What a client is told in the phase that `view` shows, unless the round has moved on since.
+    /// In the round's first phase, that is the descriptor.
+    pub(crate) async fn notice(
+        &self,
+        view: &ClientView,
+        client: ClientId,
+    ) -> Result<Option<Opaque>> {
+        let common = if view.header.step == 0 { DESCRIPTOR } else { NOTICE };
+        let fields = [HEADER.into(), common.into(), personal_notice(view.header.step, client)];
+        let [header, common, personal] = self.live.get_array(&self.table, fields).await?;
+        Ok(personal.or(common).filter(|_| header == view.stored_header).map(Opaque))
     }
 
     /// What the client has already sent in a slot of the round that `view` shows.

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 
 use keyfold_api::{ClientId, Opaque, Peer};
+use keyfold_schemes::{Notice, RoundPlan};
 use keyfold_store::Result;
 use keyfold_store::live::{Change, Topic};
 use serde::de::DeserializeOwned;
@@ -13,8 +14,8 @@ use crate::round::{ClientSet, RoundState};
 
 /// What a new round tells its roster.
 pub(crate) struct Announcement {
-    pub rules: MessageRules,
-    pub descriptor: Vec<u8>,
+    pub plan: RoundPlan,
+    pub roster: BTreeMap<ClientId, RosterEntry>,
     /// The model's key, wrapped for each member in the order of the roster.
     pub wrapped_keys: Vec<Opaque>,
     /// The members' identities and names. It is empty for a large roster.
@@ -41,10 +42,12 @@ impl LiveRound<'_> {
         &self,
         clear: Change,
         state: &RoundState,
-        Announcement { rules, descriptor, wrapped_keys, peers }: Announcement,
+        rules: MessageRules,
+        Announcement { plan, roster, wrapped_keys, peers }: Announcement,
     ) -> Result<()> {
-        let mut change = clear.set(DESCRIPTOR, descriptor).set(PEERS, serde_json::to_vec(&peers)?);
-        for ((&client, &entry), wrapped_key) in state.roster.iter().zip(wrapped_keys) {
+        let mut change =
+            clear.set(DESCRIPTOR, plan.descriptor).set(PEERS, serde_json::to_vec(&peers)?);
+        for ((client, entry), wrapped_key) in roster.into_iter().zip(wrapped_keys) {
             let assignment = serde_json::to_vec(&Assignment { entry, wrapped_key })?;
             change = change.set(client_field(ASSIGNMENT, client), assignment);
         }
@@ -71,10 +74,16 @@ impl LiveRound<'_> {
         snapshot: RoundSnapshot,
         next: &RoundState,
         rules: MessageRules,
-        notice: Vec<u8>,
+        mut notice: Notice,
     ) -> Result<bool> {
-        let change = snapshot.if_unchanged.set(NOTICE, notice);
-        let moved = self.write_state(change, next, rules, snapshot.header.step + 1).await?;
+        let step = snapshot.header.step + 1;
+        let mut change = snapshot.if_unchanged.set(NOTICE, notice.common);
+        for (&client, entry) in &next.roster {
+            if let Some(personal) = notice.personal.remove(&entry.identity) {
+                change = change.set(personal_notice(step, client), personal);
+            }
+        }
+        let moved = self.write_state(change, next, rules, step).await?;
         if moved {
             self.wake(&next.called()).await;
         }

@@ -127,6 +127,11 @@ fn client_field(kind: impl Display, client: ClientId) -> String {
     format!("{kind}:{client}")
 }
 
+/// The field of a notice that one client gets in place of the common one, at one step of the round.
+fn personal_notice(step: u32, client: ClientId) -> String {
+    client_field(format_args!("{NOTICE}-{step}"), client)
+}
+
 fn parse<T: DeserializeOwned>(value: &Value) -> Result<Option<T>> {
     Ok(value.as_deref().map(serde_json::from_slice).transpose()?)
 }

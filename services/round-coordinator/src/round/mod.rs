@@ -20,7 +20,7 @@ use keyfold_api::{
     CampaignSpec, ClientId, Participation, Phase, SessionId, Time, Void, VoidReason,
 };
 use keyfold_protocol::Identity;
-use keyfold_schemes::{RoundKind, Scheme};
+use keyfold_schemes::{CohortRules, RoundKind, RoundPlan};
 use rand::Rng;
 use serde::{Deserialize, Serialize};
 
@@ -35,6 +35,9 @@ pub(crate) struct RoundState {
     pub number: u64,
     /// The bits for each value in this round, which may be more than the campaign asks for.
     pub precision: u32,
+    /// A replica of an earlier release does not store these, and then the campaign's apply.
+    #[serde(default)]
+    pub cohort_rules: Option<CohortRules>,
     pub roster: BTreeMap<ClientId, RosterEntry>,
     pub stage: Stage,
     /// When the stage's phase closes at the latest.
@@ -110,21 +113,27 @@ pub(crate) struct PhaseStatus {
 impl RoundState {
     /// A new round, in the first phase of its kind.
     pub(crate) fn start(
-        number: u64,
+        plan: &RoundPlan,
         kind: RoundKind,
-        precision: u32,
         roster: BTreeMap<ClientId, RosterEntry>,
         spec: &CampaignSpec,
         now: Time,
     ) -> Self {
-        let participation =
-            Participation { roster: roster.len() as u32, ..Participation::default() };
-        let first = match kind {
-            RoundKind::Train => Stage::Upload,
+        let first = match kind.0.first() {
+            Some(Phase::Upload) => Stage::Upload,
+            _ => Stage::RollCall { uploaders: roster.keys().copied().collect() },
         };
-        let (stage, deadline, timeout_ms) = (first.clone(), now, 0);
-        Self { number, precision, roster, stage, deadline, timeout_ms, participation }
-            .enter(first, spec, now)
+        let round = Self {
+            number: plan.round.descriptor().round,
+            precision: plan.round.descriptor().encoding.precision,
+            cohort_rules: Some(plan.cohort_rules),
+            participation: Participation { roster: roster.len() as u32, ..Default::default() },
+            roster,
+            stage: first.clone(),
+            deadline: now,
+            timeout_ms: 0,
+        };
+        round.enter(first, spec, now)
     }
 
     /// The round in its next stage, or `None` if its phase is still open or it has no next stage.
@@ -133,7 +142,6 @@ impl RoundState {
     /// The response phase also closes as soon as enough key holders have responded.
     pub(crate) fn next(
         &self,
-        scheme: &dyn Scheme,
         spec: &CampaignSpec,
         status: &PhaseStatus,
         now: Time,
@@ -144,20 +152,21 @@ impl RoundState {
         let answered = status.answered.clone();
         let count = answered.len() as u32;
 
+        let rules = self.cohort_rules.unwrap_or_else(|| CohortRules::of(spec));
         let mut next = self.clone();
         let stage = match &self.stage {
             Stage::Upload if closes => {
                 next.participation.uploaded = count;
-                upload::close(spec, answered)
+                upload::close(rules, answered)
             }
             Stage::RollCall { .. } if closes => {
                 next.participation.answered = count;
-                roll_call::close(scheme, spec, answered, rng)
+                roll_call::close(rules, spec.colluders, answered, rng)
             }
             Stage::Seal { committee, .. } if closes => {
                 next.participation.key_holders = committee.holders.len() as u32;
                 next.participation.sealed = count;
-                seal::close(spec, self, committee, answered)
+                seal::close(rules, spec, self, committee, answered)
             }
             Stage::Challenge { cohort, committee } => {
                 challenge::release(cohort, committee, status.cohort_recorded)
@@ -226,10 +235,13 @@ impl Committee {
 type PhaseOutcome = Result<Stage, Stage>;
 
 /// Voids the round unless as many clients as the minimum cohort have taken this step.
-fn require_cohort(spec: &CampaignSpec, clients: &ClientSet, step: &str) -> Result<(), Stage> {
-    if clients.len() < spec.min_cohort as usize {
-        let detail =
-            format!("the minimum cohort is {}, and only {} {step}", spec.min_cohort, clients.len());
+fn require_cohort(rules: CohortRules, clients: &ClientSet, step: &str) -> Result<(), Stage> {
+    if clients.len() < rules.min_cohort as usize {
+        let detail = format!(
+            "the minimum cohort is {}, and only {} {step}",
+            rules.min_cohort,
+            clients.len()
+        );
         return Err(void(VoidReason::TooFewClients, detail));
     }
     Ok(())

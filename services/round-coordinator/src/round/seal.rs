@@ -5,16 +5,18 @@
 
 use keyfold_api::{CampaignSpec, Void, VoidReason};
 use keyfold_protocol::server::keeps_precision;
+use keyfold_schemes::CohortRules;
 
 use super::{ClientSet, Committee, PhaseOutcome, RoundState, Stage, require_cohort};
 
 pub(super) fn close(
+    rules: CohortRules,
     spec: &CampaignSpec,
     round: &RoundState,
     committee: &Committee,
     cohort: ClientSet,
 ) -> PhaseOutcome {
-    require_cohort(spec, &cohort, "sealed")?;
+    require_cohort(rules, &cohort, "sealed")?;
 
     let max_weight = round.roster.values().map(|entry| entry.weight).max().unwrap_or(1);
     let weights: Vec<_> = cohort.iter().map(|client| round.roster[client].weight).collect();

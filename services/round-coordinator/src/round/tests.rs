@@ -33,8 +33,19 @@ impl Play {
         let roster =
             clients(0..weights.len() as u128).into_iter().zip(weights.iter().map(seat)).collect();
         let now = Time::UNIX_EPOCH;
+        let participation = Participation { roster: weights.len() as u32, ..Default::default() };
+        let round = RoundState {
+            number: 1,
+            precision: 16,
+            cohort_rules: None,
+            roster,
+            stage: Stage::Upload,
+            deadline: now,
+            timeout_ms: 0,
+            participation,
+        };
         Self {
-            round: RoundState::start(1, RoundKind::Train, 16, roster, &spec, now),
+            round: round.enter(Stage::Upload, &spec, now),
             spec,
             now,
             rng: StdRng::seed_from_u64(1),
@@ -42,8 +53,7 @@ impl Play {
     }
 
     fn moves(&mut self, status: PhaseStatus) -> bool {
-        let next =
-            self.round.next(keyfold_schemes::ALL[0], &self.spec, &status, self.now, &mut self.rng);
+        let next = self.round.next(&self.spec, &status, self.now, &mut self.rng);
         next.map(|next| self.round = next).is_some()
     }
 

@@ -24,11 +24,9 @@ use super::download::{Download, RangeHeader};
 use super::{InCampaign, InPhase, InRound, MemberAccess, detached};
 use crate::absences::AbsenceTable;
 use crate::live_round::{ClientView, LiveRound, MessageSlot, StoredMessage};
+use crate::model_delivery::ModelDelivery;
 use crate::round::RosterEntry;
 use crate::{Coordinator, LONGEST_QUEUE, Limits};
-
-/// The limit on any message but an upload. The largest seal is 1.4 MB.
-const MAX_WHOLE_BYTES: u64 = 2 << 20;
 
 pub(super) fn routes() -> OpenApiRouter<Coordinator> {
     OpenApiRouter::new()
@@ -77,7 +75,7 @@ async fn get_round_model(
     RosterMember::find(&coordinator, &campaign, client, round, &sender)
         .await?
         .expect_called(Phase::Upload)?;
-    range.open(&coordinator.blobs, &blobs::Path::round(&campaign, round).child("model")).await
+    range.open(&coordinator.blobs, &ModelDelivery::path(&campaign, round)).await
 }
 
 /// Send the message of one phase, or one part of an upload
@@ -218,7 +216,7 @@ impl<'a> RosterMember<'a> {
     /// The slot for a message. Fails unless the message is due, or may be a repeat of an earlier one.
     async fn slot(&self, phase: Phase, part: u32) -> Result<MessageSlot> {
         let rules = &self.view.header.rules;
-        check_range("part", part, 0..=rules.parts_in(phase) - 1)?;
+        check_range("part", part, 0..=rules.parts_in(phase).saturating_sub(1))?;
         let (slot, called) = (MessageSlot::new(rules, phase, part), self.expect_called(phase));
         if called.is_err() && self.earlier(slot).await?.is_none() {
             called?;
@@ -277,10 +275,10 @@ impl<'a> RosterMember<'a> {
             }));
         }
 
-        let bytes = read_body(body, MAX_WHOLE_BYTES).await?;
         // Whether the operator allows the scheme is for the driver to decide, which voids the round.
         let scheme = keyfold_schemes::of_campaign(&self.campaign.spec);
         let scheme = scheme.ok_or_else(|| closed(self.view.header.number, phase))?;
+        let bytes = read_body(body, scheme.max_message_bytes()).await?;
         scheme.check_message(rules.context(phase), self.entry.identity, &bytes).map_err(invalid)?;
         if phase != Phase::Seal {
             return Ok(StoredMessage::Inline(Opaque(bytes)));

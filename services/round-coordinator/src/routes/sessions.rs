@@ -220,7 +220,7 @@ async fn task(
         }
     }
     let roster = if phase == Phase::Upload { live_round.peers().await? } else { Vec::new() };
-    Ok(live_round.notice(&view).await?.map(|notice| match phase {
+    Ok(live_round.notice(&view, client).await?.map(|notice| match phase {
         Phase::Upload => Task::Train {
             round,
             descriptor: notice,

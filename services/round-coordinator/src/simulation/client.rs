@@ -136,7 +136,7 @@ impl Process {
         if self.world.record(round).await.round.status.has_ended() {
             return None;
         }
-        let notice = self.live_round().notice(&view).await.unwrap()?;
+        let notice = self.live_round().notice(&view, self.id).await.unwrap()?;
         if phase == Phase::Response {
             let is_first =
                 *self.world.challenges.borrow_mut().entry(round).or_insert(notice.clone())

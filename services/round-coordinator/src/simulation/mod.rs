@@ -7,6 +7,7 @@
 
 mod catalog;
 mod client;
+mod other_scheme;
 mod server;
 mod world;
 

@@ -2,23 +2,24 @@
 
 use std::collections::BTreeMap;
 
-use keyfold_api::{ModelVersion, Participation, RoundStatus, Void, VoidReason};
+use keyfold_api::{Participation, RoundStatus, Void, VoidReason};
 use keyfold_model::encoding::{Averager, Layout, RoundResult};
 use keyfold_model::{Model, Optimiser, RunningStatistics, ServerModel};
 use keyfold_protocol::server::{PartSum, SealSum, Unmasker};
-use keyfold_protocol::{Committee, Digest, Response, RoundKey, ServerKey};
+use keyfold_protocol::{Committee, Digest, ModelRef, Response, RoundKey, ServerKey};
+use keyfold_schemes::RoundInputs;
 use keyfold_store::Result;
-use keyfold_store::blobs::{Blob, Path};
-use keyfold_store::catalog::{ModelFiles, StoredModel, Work};
+use keyfold_store::blobs::Path;
+use keyfold_store::catalog::Work;
 use rand::RngExt;
 
 use super::client::weight;
 use super::world::{Bug, World, ms};
-use crate::descriptor::DescriptorInputs;
 use crate::driver::{NextStep, RoundDriver, RoundEnvironment};
 use crate::live_round::{Announcement, LiveRound};
+use crate::model_delivery::ModelDelivery;
 use crate::online::OnlineSet;
-use crate::round::{RosterEntry, RoundState, roster};
+use crate::round::{RosterEntry, roster};
 
 const MODEL_SECRET: [u8; 32] = [1; 32];
 const OPENING_SECRET: [u8; 32] = [2; 32];
@@ -33,7 +34,7 @@ pub(super) async fn drive(world: World) {
     }
 }
 
-async fn step(world: &World) -> Result<NextStep> {
+pub(super) async fn step(world: &World) -> Result<NextStep> {
     let round_driver = RoundDriver::new(world, &world.live, &world.campaign, world.scheme());
     let latest = world.reach_catalog().await.rounds.last().map(|it| (it.round.clone(), it.swept));
     let round = match latest {
@@ -79,38 +80,28 @@ async fn open(world: &World, number: u64) -> Result<NextStep> {
     let mut file = Vec::new();
     model.write(&mut file)?;
     let (bytes, digest, now) = (file.len() as u64, Digest::of(&file), world.now.get());
-    let blob = Blob { path: Path::model(campaign, version), bytes, digest };
-    let stored = StoredModel {
-        version: ModelVersion {
-            version,
-            round: None,
-            copy_of: None,
-            bytes,
-            digest,
-            created_at: now,
-        },
-        files: ModelFiles { model: blob, wide: None, moments: None, range_history },
-    };
-    let proposal = DescriptorInputs {
+    let model_key = ServerKey::from_bytes(&MODEL_SECRET);
+    let inputs = RoundInputs {
         campaign,
-        scheme: world.scheme(),
         number,
-        model: &stored,
+        nonce: rng.random(),
+        model: ModelRef { version, bytes, digest },
         schema: model.schema(),
+        range_history: &range_history,
         weights: seats.values().map(|seat| seat.weight).collect(),
-        model_key: ServerKey::from_bytes(&MODEL_SECRET),
+        model_key: model_key.public(),
         opening_key: ServerKey::from_bytes(&OPENING_SECRET).public(),
         parameters: None,
     };
-    let draft = proposal.prepare(rng.random())?;
+    let plan = world.scheme().plan(inputs).unwrap();
     let record = keyfold_api::Round {
         number,
         status: RoundStatus::Opening,
         base_version: version,
         opened_at: now,
         ended_at: None,
-        precision: draft.precision,
-        upload_bytes: draft.rules.parts.total_bytes(),
+        precision: plan.round.descriptor().encoding.precision,
+        upload_bytes: plan.parts.total_bytes(),
         participation: Participation::default(),
         outcome: None,
         void: None,
@@ -120,19 +111,13 @@ async fn open(world: &World, number: u64) -> Result<NextStep> {
     }
 
     let mut encrypted = Vec::new();
-    let wrapped_keys = draft.encrypt(&members, &file[..], &mut encrypted, rng)?;
+    let delivery = ModelDelivery { round: plan.round.clone(), members, model_key };
+    let wrapped_keys = delivery.encrypt(&file[..], &mut encrypted, rng)?;
     world.blobs.borrow_mut().insert(Path::round(campaign, number), encrypted);
-    let round = RoundState::start(
-        number,
-        draft.kind,
-        draft.precision,
-        seats,
-        &campaign.spec,
-        world.now.get(),
-    );
     let round_driver = RoundDriver::new(world, &world.live, campaign, world.scheme());
-    let (rules, descriptor, peers) = (draft.rules, draft.descriptor, Vec::new());
-    round_driver.announce(&round, Announcement { rules, descriptor, wrapped_keys, peers }).await?;
+    round_driver
+        .announce(Announcement { plan, roster: seats, wrapped_keys, peers: vec![] })
+        .await?;
     Ok(NextStep::Now)
 }
 

@@ -11,6 +11,7 @@ use keyfold_api::{
     Campaign, CampaignId, CampaignSpec, CampaignState, Client, ClientId, Opaque, TenantId, Time,
 };
 use keyfold_protocol::ClientKeys;
+use keyfold_schemes::Scheme;
 use keyfold_store::Live;
 use keyfold_store::blobs::Path;
 use rand::rngs::StdRng;
@@ -36,6 +37,7 @@ pub(super) struct World(Rc<State>);
 pub(super) struct State {
     pub campaign: Campaign,
     pub clients: Vec<(Client, Arc<ClientKeys>)>,
+    pub scheme: Cell<&'static dyn Scheme>,
     pub live: Live,
     pub catalog: RefCell<Catalog>,
     pub blobs: RefCell<HashMap<Path, Vec<u8>>>,
@@ -90,6 +92,7 @@ impl World {
             spec,
         };
         Self(Rc::new(State {
+            scheme: Cell::new(keyfold_schemes::of_campaign(&campaign.spec).unwrap()),
             campaign,
             clients: (0..CLIENTS).map(client).collect(),
             live: Live::in_memory(),
@@ -109,8 +112,8 @@ impl World {
 }
 
 impl State {
-    pub(super) fn scheme(&self) -> &'static dyn keyfold_schemes::Scheme {
-        keyfold_schemes::of_campaign(&self.campaign.spec).unwrap()
+    pub(super) fn scheme(&self) -> &'static dyn Scheme {
+        self.scheme.get()
     }
 
     pub(super) fn chance(&self) -> f64 {

@@ -13,7 +13,8 @@ use tracing_subscriber::registry::LookupSpan;
 const ENDPOINTS: [&str; 2] = ["OTEL_EXPORTER_OTLP_ENDPOINT", "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT"];
 
 /// An exporter of spans over OTLP, which sends the last of them when it is dropped.
-pub(crate) struct TraceExporter(SdkTracerProvider);
+#[derive(Debug)]
+pub struct TraceExporter(SdkTracerProvider);
 
 impl TraceExporter {
     pub(super) fn from_env(component: &str) -> Result<Option<Self>> {

@@ -6,7 +6,6 @@ mod traces;
 use std::io::{IsTerminal, stderr};
 
 use anyhow::Result;
-use clap::ValueEnum;
 use tracing_subscriber::filter::{FilterExt, dynamic_filter_fn, filter_fn};
 use tracing_subscriber::fmt::format::JsonFields;
 use tracing_subscriber::layer::SubscriberExt;
@@ -14,18 +13,20 @@ use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{EnvFilter, Layer};
 
 use self::json::FlatJson;
-pub(crate) use self::traces::TraceExporter;
+pub use self::traces::TraceExporter;
 
-/// How a service writes its log: as lines for people, or as one JSON object on each line.
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub(crate) enum LogFormat {
-    Text,
-    Json,
+/// How a service logs.
+#[derive(Clone, Copy, Debug)]
+pub struct ServiceLog {
+    /// The service's name in traces.
+    pub component: &'static str,
+    /// Whether each line is a JSON object, and not text for people.
+    pub is_json: bool,
 }
 
-/// Installs the process's subscriber. `service` is the name and log format of a service. Any other
-/// command exports no traces, and logs only errors, outages and trouble with the kernel.
-pub(crate) fn start(service: Option<(&'static str, LogFormat)>) -> Result<Option<TraceExporter>> {
+/// Installs the process's subscriber. A command that is not a service exports no traces, and logs
+/// only errors, outages and trouble with the kernel.
+pub fn start(service: Option<ServiceLog>) -> Result<Option<TraceExporter>> {
     let level = match service {
         Some(_) => "warn,keyfold=info",
         None => "keyfold=error,keyfold_sdk::outage=warn,keyfold_kernel=warn",
@@ -41,13 +42,13 @@ pub(crate) fn start(service: Option<(&'static str, LogFormat)>) -> Result<Option
     let filter = wanted.or(spans).and(dynamic_filter_fn(|_, _| true));
     let log = tracing_subscriber::fmt::layer().with_writer(stderr);
     let log = match service {
-        Some((_, LogFormat::Json)) => {
+        Some(ServiceLog { is_json: true, .. }) => {
             log.fmt_fields(JsonFields::new()).event_format(FlatJson).boxed()
         }
         _ => log.with_ansi(stderr().is_terminal()).boxed(),
     };
 
-    let traces = service.map_or(Ok(None), |(component, _)| TraceExporter::from_env(component));
+    let traces = service.map_or(Ok(None), |it| TraceExporter::from_env(it.component));
     let exporting = traces.as_ref().ok().and_then(Option::as_ref).map(TraceExporter::layer);
     tracing_subscriber::registry().with(log.with_filter(filter)).with(exporting).try_init()?;
     traces
