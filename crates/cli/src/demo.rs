@@ -71,7 +71,7 @@ impl Demo {
         drop(bar);
         match sample {
             Ok(data) => Ok(("mnist-sample", "MNIST digits", data)),
-            Err(error) if error.is_unavailable() => {
+            Err(error @ keyfold_demo::Error::Unavailable(_)) => {
                 note(error);
                 note("Training on synthetic data instead. For real digits, pass --data.");
                 Ok(("synthetic", "synthetic images", DataSet::synthetic()))

@@ -8,7 +8,7 @@ use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 
 pub(crate) const SIDE: usize = 28;
 pub(crate) const PIXELS: usize = SIDE * SIDE;
@@ -30,8 +30,7 @@ impl DataSet {
             let labelled = images.pixels().as_chunks().0.iter().zip(images.labels());
             Digits(labelled.filter_map(|(pixels, &label)| Digit::new(pixels, label)).collect())
         };
-        let Split { train, test } =
-            keyfold_images::DataSet::Mnist.read(dir).map_err(ErrorKind::Mnist)?;
+        let Split { train, test } = keyfold_images::DataSet::Mnist.read(dir)?;
         Ok(Self { train: digits(train), test: digits(test) })
     }
 

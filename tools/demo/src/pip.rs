@@ -1,6 +1,7 @@
 //! Downloads a wheel by running pip, so that the user's index, proxy and credentials apply.
 
 use std::ffi::OsString;
+use std::io;
 use std::path::Path;
 use std::process::Command;
 
@@ -23,18 +24,11 @@ pub(crate) struct Pip {
     pub(crate) variables: Vec<(&'static str, OsString)>,
 }
 
-/// The reason why pip delivered no file. It never quotes pip, whose output may hold credentials.
-#[derive(Debug, thiserror::Error)]
-pub(crate) enum PipError {
-    #[error("pip is not installed")]
-    NotInstalled,
-    #[error("pip did not get it from {hosts} (`pip download --no-deps {requirement}` says why)")]
-    Failed { requirement: String, hosts: String },
-}
-
 impl Pip {
     /// Downloads the wheel for `requirement`, such as `name==1.0`, into `dir`.
-    pub(crate) fn download(&self, requirement: &str, dir: &Path) -> Result<(), PipError> {
+    ///
+    /// The error never quotes pip, whose output may hold credentials.
+    pub(crate) fn download(&self, requirement: &str, dir: &Path) -> io::Result<()> {
         let command = |launcher: &[&str]| {
             let mut command = Command::new(launcher[0]);
             // `python -m` imports from the working directory, so that must not be the user's.
@@ -44,17 +38,19 @@ impl Pip {
         let works = |launcher: &[&str]| {
             command(launcher).arg("--version").output().is_ok_and(|output| output.status.success())
         };
-        let launcher = LAUNCHERS.iter().find(|it| works(it)).ok_or(PipError::NotInstalled)?;
+        let absent = || io::Error::other("pip is not installed");
+        let launcher = LAUNCHERS.iter().find(|it| works(it)).ok_or_else(absent)?;
 
         let mut pip = command(launcher);
         pip.args(DOWNLOAD).args(FAIL_FAST).args(["--dest=.", requirement]);
-        let output = pip.output().map_err(|_| PipError::NotInstalled)?;
+        let output = pip.output().map_err(|_| absent())?;
         if output.status.success() {
             return Ok(());
         }
         let hosts = index_hosts(&String::from_utf8_lossy(&output.stdout));
         let hosts = hosts.unwrap_or_else(|| "its index".into());
-        Err(PipError::Failed { requirement: requirement.into(), hosts })
+        let advice = format!("`pip download --no-deps {requirement}` says why");
+        Err(io::Error::other(format!("pip did not get it from {hosts} ({advice})")))
     }
 }
 

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use sha2::{Digest, Sha256};
 use tempfile::NamedTempFile;
 
-use crate::error::{Error, ErrorKind};
+use crate::error::Error;
 use crate::pip::Pip;
 
 /// The most bytes that are read of a file, which is several times the size of the wheel.
@@ -29,15 +29,15 @@ impl Wheel<'_> {
         if let Some(bytes) = cached.filter(|bytes| sha256(bytes) == self.sha256) {
             return Ok(bytes);
         }
-        let file = self.file.to_owned();
+        let Self { file, sha256: expected, .. } = *self;
         let bytes = self.download(pip).map_err(|error| {
             let advice = cache.map(|dir| format!(". You can put it in {} yourself", dir.display()));
-            let cause = format!("{error}{}", advice.unwrap_or_default());
-            ErrorKind::Unavailable { file: file.clone(), cause }
+            Error::Unavailable(format!("{file}: {error}{}", advice.unwrap_or_default()))
         })?;
         let actual = sha256(&bytes);
-        if actual != self.sha256 {
-            return Err(ErrorKind::Checksum { file, actual, expected: self.sha256.into() }.into());
+        if actual != expected {
+            let cause = format!("fails its checksum: SHA-256 is {actual}, expected {expected}");
+            return Err(Error::Damaged(format!("{file} {cause}")));
         }
         if let Some(dir) = cache {
             // Failing here costs only another download next time.
@@ -48,7 +48,7 @@ impl Wheel<'_> {
 
     fn download(&self, pip: &Pip) -> io::Result<Vec<u8>> {
         let dir = tempfile::tempdir()?;
-        pip.download(self.requirement, dir.path()).map_err(io::Error::other)?;
+        pip.download(self.requirement, dir.path())?;
         self.read(dir.path())
     }
 

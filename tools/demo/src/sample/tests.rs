@@ -45,7 +45,7 @@ fn an_unwritable_cache_is_not_fatal() {
 fn a_wrong_checksum_is_a_failure_and_is_not_cached() {
     let user = User::new();
     user.put_in_index(&wheel_of("another file"));
-    assert!(!user.fail("fails its checksum").is_unavailable());
+    assert!(matches!(user.fail("fails its checksum"), Error::Damaged(_)));
     assert!(!user.cache().exists());
 }
 
@@ -53,7 +53,7 @@ fn a_wrong_checksum_is_a_failure_and_is_not_cached() {
 #[ignore = "needs pip, and scripts/test runs it"]
 fn an_index_without_the_file_is_unavailable_and_its_path_is_not_shown() {
     let error = User::new().fail("pip did not get it from localhost ");
-    assert!(error.is_unavailable());
+    assert!(matches!(error, Error::Unavailable(_)));
     assert!(!format!("{error} {error:?}").contains("s3cret"), "{error:?}");
 }
 
@@ -62,10 +62,10 @@ fn without_pip_the_error_says_where_to_put_the_wheel() {
     let mut user = User::new();
     user.pip.variables.push(("PATH", user.root.path().into()));
     let advice = format!("pip is not installed. You can put it in {}", user.cache().display());
-    assert!(user.fail(&advice).is_unavailable());
+    assert!(matches!(user.fail(&advice), Error::Unavailable(_)));
 
     user.put_in_cache(&user.wheel[1..]);
-    assert!(user.fail(&advice).is_unavailable());
+    assert!(matches!(user.fail(&advice), Error::Unavailable(_)));
     user.put_in_cache(&user.wheel);
     assert_eq!(user.load().unwrap().train.len(), 40);
 }
@@ -74,7 +74,7 @@ fn without_pip_the_error_says_where_to_put_the_wheel() {
 fn a_malformed_row_is_named() {
     let user = User { wheel: wheel_of("1,2,3\n"), ..User::new() };
     user.put_in_cache(&user.wheel);
-    assert!(!user.fail("row 1 ").is_unavailable());
+    assert!(matches!(user.fail("row 1 "), Error::Damaged(_)));
 }
 
 /// A user with an empty cache and an empty index, who expects a wheel of fifty digits.
