@@ -5,14 +5,8 @@ use keyfold_api::{AuditEntry, Page, Paging};
 use keyfold_service::Result;
 use keyfold_service::auth::Viewer;
 use keyfold_service::extract::{Json, Query};
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use crate::Registry;
-
-pub(crate) fn routes() -> OpenApiRouter<Registry> {
-    OpenApiRouter::new().routes(routes!(list_audit))
-}
 
 /// Read the tenant's audit log
 ///
@@ -21,7 +15,7 @@ pub(crate) fn routes() -> OpenApiRouter<Registry> {
     get, path = "/v1/audit", tag = "tenants", params(Paging),
     responses((status = OK, description = "A page of entries", body = Page<AuditEntry>)),
 )]
-async fn list_audit(
+pub(crate) async fn list_audit(
     Viewer(tenant): Viewer,
     State(registry): State<Registry>,
     Query(paging): Query<Paging>,

@@ -12,8 +12,6 @@ use keyfold_service::extract::{Json, Path, Query};
 use keyfold_service::{Failure, Idempotency, Result};
 use keyfold_store::catalog::AuditContext;
 use serde::Deserialize;
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use crate::Registry;
 
@@ -21,15 +19,8 @@ const TEN_YEARS_MS: u64 = 3653 * 24 * 3_600_000;
 /// The start of every credential's secret, which tells it from an invitation's.
 const PREFIX: &str = "kfc_";
 
-pub(crate) fn routes() -> OpenApiRouter<Registry> {
-    OpenApiRouter::new()
-        .routes(routes!(create_credential, list_credentials))
-        .routes(routes!(revoke_credential))
-        .routes(routes!(rotate_credential))
-}
-
 /// An extractor that accepts the operator, or an administrator of the tenant in the path.
-struct CredentialManager(AuditContext);
+pub(crate) struct CredentialManager(AuditContext);
 
 impl FromRequestParts<Registry> for CredentialManager {
     type Rejection = Failure;
@@ -59,7 +50,7 @@ impl FromRequestParts<Registry> for CredentialManager {
         status = CREATED, description = "The credential, with its secret", body = IssuedCredential,
     )),
 )]
-async fn create_credential(
+pub(crate) async fn create_credential(
     CredentialManager(audit): CredentialManager,
     State(registry): State<Registry>,
     idempotency: Idempotency,
@@ -84,7 +75,7 @@ async fn create_credential(
     params(("tenant" = TenantId, Path), Paging),
     responses((status = OK, description = "A page of credentials", body = Page<Credential>)),
 )]
-async fn list_credentials(
+pub(crate) async fn list_credentials(
     CredentialManager(audit): CredentialManager,
     State(registry): State<Registry>,
     Query(paging): Query<Paging>,
@@ -103,7 +94,7 @@ async fn list_credentials(
         status = CREATED, description = "The new one, with its secret", body = IssuedCredential,
     )),
 )]
-async fn rotate_credential(
+pub(crate) async fn rotate_credential(
     CredentialManager(audit): CredentialManager,
     State(registry): State<Registry>,
     Path((_tenant, old)): Path<(TenantId, CredentialId)>,
@@ -124,7 +115,7 @@ async fn rotate_credential(
     params(("tenant" = TenantId, Path), ("credential" = CredentialId, Path)),
     responses((status = NO_CONTENT, description = "It is revoked")),
 )]
-async fn revoke_credential(
+pub(crate) async fn revoke_credential(
     CredentialManager(audit): CredentialManager,
     State(registry): State<Registry>,
     Path((_tenant, credential)): Path<(TenantId, CredentialId)>,

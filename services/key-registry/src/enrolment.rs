@@ -13,23 +13,11 @@ use keyfold_protocol::{Handover, Registration};
 use keyfold_service::auth::{Admin, Viewer};
 use keyfold_service::extract::{Json, Path, Query};
 use keyfold_service::{AnonymousRoute, Failure, Idempotency, Result};
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use crate::Registry;
 
 const MAX_USES: u32 = 1_000_000;
 const YEAR_MS: u64 = 366 * 24 * 3_600_000;
-
-pub(crate) fn routes() -> OpenApiRouter<Registry> {
-    OpenApiRouter::new()
-        .routes(routes!(create_invitation, list_invitations))
-        .routes(routes!(revoke_invitation))
-        .routes(routes!(enrol))
-        .routes(routes!(list_clients))
-        .routes(routes!(revoke_client))
-        .routes(routes!(rotate_client_keys))
-}
 
 /// Create an invitation
 ///
@@ -39,7 +27,7 @@ pub(crate) fn routes() -> OpenApiRouter<Registry> {
     post, path = "/v1/invitations", tag = "clients", params(Idempotency),
     responses((status = CREATED, description = "The invitation, with its secret", body = IssuedInvitation)),
 )]
-async fn create_invitation(
+pub(crate) async fn create_invitation(
     Admin(audit): Admin,
     State(registry): State<Registry>,
     idempotency: Idempotency,
@@ -60,7 +48,7 @@ async fn create_invitation(
     get, path = "/v1/invitations", tag = "clients", params(Paging),
     responses((status = OK, description = "A page of invitations", body = Page<Invitation>)),
 )]
-async fn list_invitations(
+pub(crate) async fn list_invitations(
     Admin(audit): Admin,
     State(registry): State<Registry>,
     Query(paging): Query<Paging>,
@@ -76,7 +64,7 @@ async fn list_invitations(
     params(("invitation" = InvitationId, Path)),
     responses((status = NO_CONTENT, description = "It is revoked")),
 )]
-async fn revoke_invitation(
+pub(crate) async fn revoke_invitation(
     Admin(audit): Admin,
     State(registry): State<Registry>,
     Path(invitation): Path<InvitationId>,
@@ -93,7 +81,7 @@ async fn revoke_invitation(
     post, path = "/v1/enrolments", tag = "clients", security(()),
     responses((status = OK, description = "The client", body = Client)),
 )]
-async fn enrol(
+pub(crate) async fn enrol(
     State(registry): State<Registry>,
     Json(enrolment): Json<Enrolment>,
 ) -> Result<Json<Client>> {
@@ -111,7 +99,7 @@ async fn enrol(
     get, path = "/v1/clients", tag = "clients", params(Paging),
     responses((status = OK, description = "A page of clients", body = Page<Client>)),
 )]
-async fn list_clients(
+pub(crate) async fn list_clients(
     Viewer(tenant): Viewer,
     State(registry): State<Registry>,
     Query(paging): Query<Paging>,
@@ -127,7 +115,7 @@ async fn list_clients(
     delete, path = "/v1/clients/{client}", tag = "clients", params(("client" = ClientId, Path)),
     responses((status = NO_CONTENT, description = "It is revoked")),
 )]
-async fn revoke_client(
+pub(crate) async fn revoke_client(
     Admin(audit): Admin,
     State(registry): State<Registry>,
     Path(client): Path<ClientId>,
@@ -144,7 +132,7 @@ async fn revoke_client(
     post, path = "/v1/key-rotations", tag = "clients", security(()),
     responses((status = OK, description = "The client", body = Client)),
 )]
-async fn rotate_client_keys(
+pub(crate) async fn rotate_client_keys(
     State(registry): State<Registry>,
     Json(request): Json<KeyRotation>,
 ) -> Result<Json<Client>> {

@@ -15,6 +15,7 @@ use keyfold_api::Secret;
 use keyfold_service::RequestGuard;
 use keyfold_store::{Catalog, MasterKeys};
 use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
 use crate::issuer::Issuer;
 
@@ -55,6 +56,22 @@ pub fn openapi() -> utoipa::openapi::OpenApi {
 }
 
 fn routes() -> OpenApiRouter<Registry> {
-    let parts = [tenants::routes(), credentials::routes(), enrolment::routes(), audit::routes()];
-    parts.into_iter().fold(tokens::routes(), OpenApiRouter::merge)
+    OpenApiRouter::new()
+        .routes(routes!(tokens::create_token))
+        .routes(routes!(tokens::create_challenge))
+        .routes(routes!(tokens::rotate_token_key))
+        .routes(routes!(tenants::create_tenant, tenants::list_tenants))
+        .routes(routes!(tenants::get_tenant, tenants::delete_tenant))
+        .routes(routes!(tenants::get_usage))
+        .routes(routes!(tenants::put_quotas))
+        .routes(routes!(credentials::create_credential, credentials::list_credentials))
+        .routes(routes!(credentials::revoke_credential))
+        .routes(routes!(credentials::rotate_credential))
+        .routes(routes!(enrolment::create_invitation, enrolment::list_invitations))
+        .routes(routes!(enrolment::revoke_invitation))
+        .routes(routes!(enrolment::enrol))
+        .routes(routes!(enrolment::list_clients))
+        .routes(routes!(enrolment::revoke_client))
+        .routes(routes!(enrolment::rotate_client_keys))
+        .routes(routes!(audit::list_audit))
 }

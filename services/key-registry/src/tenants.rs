@@ -7,18 +7,8 @@ use keyfold_api::{Amounts, NewTenant, Page, Paging, Problem, Tenant, TenantId, c
 use keyfold_service::auth::{Caller, Operator, forbidden};
 use keyfold_service::extract::{Json, Path, Query};
 use keyfold_service::{Idempotency, Result};
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use crate::Registry;
-
-pub(crate) fn routes() -> OpenApiRouter<Registry> {
-    OpenApiRouter::new()
-        .routes(routes!(create_tenant, list_tenants))
-        .routes(routes!(get_tenant, delete_tenant))
-        .routes(routes!(get_usage))
-        .routes(routes!(put_quotas))
-}
 
 /// Create a tenant
 ///
@@ -27,7 +17,7 @@ pub(crate) fn routes() -> OpenApiRouter<Registry> {
     post, path = "/v1/tenants", tag = "tenants", params(Idempotency),
     responses((status = CREATED, description = "The tenant", body = Tenant)),
 )]
-async fn create_tenant(
+pub(crate) async fn create_tenant(
     _: Operator,
     State(registry): State<Registry>,
     idempotency: Idempotency,
@@ -49,7 +39,7 @@ async fn create_tenant(
     get, path = "/v1/tenants", tag = "tenants", params(Paging),
     responses((status = OK, description = "A page of tenants", body = Page<Tenant>)),
 )]
-async fn list_tenants(
+pub(crate) async fn list_tenants(
     _: Operator,
     State(registry): State<Registry>,
     Query(paging): Query<Paging>,
@@ -62,7 +52,7 @@ async fn list_tenants(
     get, path = "/v1/tenants/{tenant}", tag = "tenants", params(("tenant" = TenantId, Path)),
     responses((status = OK, description = "The tenant", body = Tenant)),
 )]
-async fn get_tenant(
+pub(crate) async fn get_tenant(
     caller: Caller,
     State(registry): State<Registry>,
     Path(tenant): Path<TenantId>,
@@ -75,7 +65,7 @@ async fn get_tenant(
     get, path = "/v1/tenants/{tenant}/usage", tag = "tenants", params(("tenant" = TenantId, Path)),
     responses((status = OK, description = "Its usage", body = Amounts)),
 )]
-async fn get_usage(
+pub(crate) async fn get_usage(
     caller: Caller,
     State(registry): State<Registry>,
     Path(tenant): Path<TenantId>,
@@ -90,7 +80,7 @@ async fn get_usage(
     put, path = "/v1/tenants/{tenant}/quotas", tag = "tenants", params(("tenant" = TenantId, Path)),
     responses((status = OK, description = "The tenant", body = Tenant)),
 )]
-async fn put_quotas(
+pub(crate) async fn put_quotas(
     _: Operator,
     State(registry): State<Registry>,
     Path(tenant): Path<TenantId>,
@@ -108,7 +98,7 @@ async fn put_quotas(
     delete, path = "/v1/tenants/{tenant}", tag = "tenants", params(("tenant" = TenantId, Path)),
     responses((status = NO_CONTENT, description = "It is deleted, and its files will be removed shortly")),
 )]
-async fn delete_tenant(
+pub(crate) async fn delete_tenant(
     _: Operator,
     State(registry): State<Registry>,
     Path(tenant): Path<TenantId>,

@@ -9,17 +9,8 @@ use keyfold_api::{
 use keyfold_service::auth::{AuthenticatedClient, Caller, CredentialHolder, Operator};
 use keyfold_service::extract::Json;
 use keyfold_service::{AnonymousRoute, Failure, Result};
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use crate::Registry;
-
-pub(crate) fn routes() -> OpenApiRouter<Registry> {
-    OpenApiRouter::new()
-        .routes(routes!(create_token))
-        .routes(routes!(create_challenge))
-        .routes(routes!(rotate_token_key))
-}
 
 /// Exchange a credential or a signed challenge for a token
 ///
@@ -29,7 +20,7 @@ pub(crate) fn routes() -> OpenApiRouter<Registry> {
     post, path = "/v1/tokens", tag = "tokens", security(()),
     responses((status = OK, description = "The token", body = Token)),
 )]
-async fn create_token(
+pub(crate) async fn create_token(
     State(registry): State<Registry>,
     Json(grant): Json<Grant>,
 ) -> Result<Json<Token>> {
@@ -87,7 +78,7 @@ async fn identify(Registry { catalog, issuer, .. }: &Registry, grant: Grant) -> 
     post, path = "/v1/token-keys", tag = "tokens",
     responses((status = NO_CONTENT, description = "New tokens have a new key")),
 )]
-async fn rotate_token_key(
+pub(crate) async fn rotate_token_key(
     _: Operator,
     State(registry): State<Registry>,
     Json(rotation): Json<Rotation>,
@@ -105,7 +96,7 @@ async fn rotate_token_key(
     post, path = "/v1/token-challenges", tag = "tokens", security(()),
     responses((status = OK, description = "The challenge", body = TokenChallenge)),
 )]
-async fn create_challenge(
+pub(crate) async fn create_challenge(
     State(registry): State<Registry>,
     Json(request): Json<ChallengeRequest>,
 ) -> Json<TokenChallenge> {
