@@ -12,18 +12,9 @@ use keyfold_sdk::{CampaignId, Invite, KeyFile, Pins, Server};
 use keyfold_store::MasterKeys;
 use tempfile::NamedTempFile;
 
-use crate::Target;
 use crate::fixture::FIXTURE;
 
-/// Safetensors files, and the indexes of sharded ones.
-pub(crate) const MODEL: Target = Target { name: "model", seeds: model_files, run: model };
-/// Key files, pin files and lists of master keys.
-pub(crate) const KEYS: Target = Target { name: "keys", seeds: key_files, run: keys };
-pub(crate) const IMAGES: Target = Target { name: "images", seeds: image_files, run: images };
-/// Campaign files, and invitations.
-pub(crate) const CAMPAIGN: Target = Target { name: "campaign", seeds: campaigns, run: campaign };
-
-fn campaigns() -> Vec<Vec<u8>> {
+pub(crate) fn campaigns() -> Vec<Vec<u8>> {
     let server = Server::new("http://localhost").unwrap();
     let invite = Invite::new(&server, CampaignId(uuid::Uuid::nil()), "secret".into()).encode();
     let yaml = include_str!("../../../crates/campaign-file/tests/samples/scans.yaml");
@@ -36,7 +27,8 @@ fn campaigns() -> Vec<Vec<u8>> {
     ]
 }
 
-fn campaign(input: &[u8]) -> bool {
+/// Campaign files, and invitations.
+pub(crate) fn campaign(input: &[u8]) -> bool {
     let read = |bytes: &[u8], format| -> Option<CampaignSpec> {
         CampaignFile::parse(bytes, format).ok()?.finish(|_| ()).ok()
     };
@@ -48,7 +40,7 @@ fn campaign(input: &[u8]) -> bool {
     specs.iter().any(Option::is_some) | String::from_utf8_lossy(input).parse::<Invite>().is_ok()
 }
 
-fn model_files() -> Vec<Vec<u8>> {
+pub(crate) fn model_files() -> Vec<Vec<u8>> {
     let model = Model::read(&FIXTURE.file[..]).unwrap();
     let shards = BTreeMap::from_iter(model.iter().map(|(name, _)| (name, "shard")));
     vec![FIXTURE.file.clone(), serde_json::json!({ "weight_map": shards }).to_string().into()]
@@ -64,7 +56,8 @@ fn sharded(index: &[u8]) -> Option<Model> {
     Model::load(&folder).ok()
 }
 
-fn model(input: &[u8]) -> bool {
+/// Safetensors files, and the indexes of sharded ones.
+pub(crate) fn model(input: &[u8]) -> bool {
     let Some(model) = Model::read(input).ok().or_else(|| sharded(input)) else { return false };
     let write = |model: &Model| {
         let mut file = Vec::new();
@@ -76,7 +69,7 @@ fn model(input: &[u8]) -> bool {
     ServerModel::new(model).is_ok()
 }
 
-fn key_files() -> Vec<Vec<u8>> {
+pub(crate) fn key_files() -> Vec<Vec<u8>> {
     let [a, b] = ["0a", "B1"].map(|byte| byte.repeat(32));
     let key_file = serde_json::json!({
         "format": "keyfold-client-key", "version": 1, "signing_key": a, "exchange_key": b,
@@ -86,7 +79,8 @@ fn key_files() -> Vec<Vec<u8>> {
     vec![key_file.to_string().into(), pins.into(), wide, format!("{a},{b}").into()]
 }
 
-fn keys(input: &[u8]) -> bool {
+/// Key files, pin files and lists of master keys.
+pub(crate) fn keys(input: &[u8]) -> bool {
     let file = NamedTempFile::new().unwrap();
     fs::write(&file, input).unwrap();
     let pins = Pins::load(&file).map(|pins| {
@@ -97,7 +91,7 @@ fn keys(input: &[u8]) -> bool {
 }
 
 /// A valid image file of each kind, after one byte that says which kind it is.
-fn image_files() -> Vec<Vec<u8>> {
+pub(crate) fn image_files() -> Vec<Vec<u8>> {
     let idx = |words: &[u32]| words.iter().flat_map(|word| word.to_be_bytes()).collect::<Vec<_>>();
     let files = [
         [idx(&[0x803, 1, 28, 28]), vec![0; 28 * 28]].concat(),
@@ -108,7 +102,7 @@ fn image_files() -> Vec<Vec<u8>> {
     (0..).zip(files).map(|(kind, file)| [vec![kind], file].concat()).collect()
 }
 
-fn images(input: &[u8]) -> bool {
+pub(crate) fn images(input: &[u8]) -> bool {
     const NAMES: [(DataSet, [&str; 2]); 4] = [
         (DataSet::Mnist, ["train-images-idx3-ubyte", "t10k-images-idx3-ubyte"]),
         (DataSet::Mnist, ["train-labels-idx1-ubyte", "t10k-labels-idx1-ubyte"]),

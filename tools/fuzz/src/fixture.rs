@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, LazyLock};
 
-use keyfold_model::encoding::{Encoding, Layout, Metrics, RangeHistory};
+use keyfold_model::encoding::{Encoding, Layout, Metrics, RangeHistory, Update};
 use keyfold_model::{Model, Tensor, Tied, bf16};
 use keyfold_protocol::client::{
     AcceptedRound, Answered, Client, Policy, Refusal, Upload, Uploaded,
@@ -99,6 +99,13 @@ impl RoundFixture {
 
     pub(crate) fn opened(&self, client: usize) -> AcceptedRound {
         self.open(client, &self.wrapped_key(client)).unwrap()
+    }
+
+    /// The first client's update, before it is masked.
+    pub(crate) fn update(&self, metrics: &Metrics) -> Update {
+        let opened = self.opened(0);
+        let received = opened.receive(&self.encrypted_model()[..]).unwrap();
+        opened.encode(received, self.model.clone(), metrics).unwrap()
     }
 
     pub(crate) fn mask(&self, client: usize) -> (Upload, Uploaded) {

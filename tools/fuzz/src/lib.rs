@@ -21,16 +21,16 @@ pub struct Target {
 
 /// Every fuzz target, in the order in which `scripts/fuzz` runs them.
 pub const TARGETS: [Target; 10] = [
-    files::MODEL,
-    files::KEYS,
-    files::IMAGES,
-    files::CAMPAIGN,
-    round::DESCRIPTOR,
-    round::MESSAGES,
-    round::SUMS,
-    paper::MESSAGES,
-    text::JSON,
-    text::DEMO,
+    Target { name: "model", seeds: files::model_files, run: files::model },
+    Target { name: "keys", seeds: files::key_files, run: files::keys },
+    Target { name: "images", seeds: files::image_files, run: files::images },
+    Target { name: "campaign", seeds: files::campaigns, run: files::campaign },
+    Target { name: "descriptor", seeds: round::descriptors, run: round::descriptor },
+    Target { name: "messages", seeds: round::messages, run: round::receive },
+    Target { name: "sums", seeds: round::sums, run: round::average },
+    Target { name: "published", seeds: paper::seeds, run: paper::receive },
+    Target { name: "json", seeds: text::bodies, run: text::body },
+    Target { name: "demo", seeds: text::rows, run: text::row },
 ];
 
 #[cfg(test)]

@@ -5,20 +5,13 @@ use std::sync::LazyLock;
 use keyfold_model::encoding::{Metrics, Update};
 use keyfold_paper::rounds::{Member, Setup};
 
-use crate::Target;
 use crate::fixture::{FIXTURE, SECRET, rng};
-
-pub(crate) const MESSAGES: Target = Target { name: "published", seeds, run: receive };
 
 /// The scheme's parameters, with a small prime p to keep each run short.
 static SETUP: LazyLock<Setup> = LazyLock::new(|| {
     Setup::generate(128, (FIXTURE.layout.values(), 2), &SECRET, &mut rng(0)).unwrap()
 });
-static UPDATE: LazyLock<Update> = LazyLock::new(|| {
-    let opened = FIXTURE.opened(0);
-    let received = opened.receive(&FIXTURE.encrypted_model()[..]).unwrap();
-    opened.encode(received, FIXTURE.model.clone(), &Metrics::new()).unwrap()
-});
+static UPDATE: LazyLock<Update> = LazyLock::new(|| FIXTURE.update(&Metrics::new()));
 static SEEDS: LazyLock<[Vec<u8>; 7]> = LazyLock::new(|| {
     let (id, (upload, member)) = (FIXTURE.round.id(), join(&SETUP, 0).unwrap());
     let answers = [member.answer(), join(&SETUP, 1).unwrap().1.answer()];
@@ -29,7 +22,7 @@ static SEEDS: LazyLock<[Vec<u8>; 7]> = LazyLock::new(|| {
     [upload, seal, SETUP.to_bytes(), answer, committee, challenge, response]
 });
 
-fn seeds() -> Vec<Vec<u8>> {
+pub(crate) fn seeds() -> Vec<Vec<u8>> {
     SEEDS.to_vec()
 }
 
@@ -38,7 +31,7 @@ fn join(setup: &Setup, client: usize) -> Option<(Vec<u8>, Member)> {
 }
 
 /// Passes a message to the party that receives its kind, which is its third byte.
-fn receive(message: &[u8]) -> bool {
+pub(crate) fn receive(message: &[u8]) -> bool {
     let [upload, seal, ..] = &*SEEDS;
     let member = || join(&SETUP, 0).unwrap().1;
     let sum = || SETUP.sum(&SECRET, &FIXTURE.round, &FIXTURE.layout).unwrap();

@@ -7,29 +7,23 @@ use keyfold_model::{Optimiser, RunningStatistics, ServerModel};
 use keyfold_protocol::server::{PartSum, UploadCheck};
 use keyfold_protocol::{Challenge, CheckedDescriptor, Committee, Digest, Response, RoundKey, Seal};
 
-use crate::Target;
 use crate::fixture::FIXTURE;
-
-pub(crate) const DESCRIPTOR: Target = Target {
-    name: "descriptor",
-    seeds: || vec![FIXTURE.round.descriptor().to_bytes()],
-    run: |input| {
-        let Ok(round) = CheckedDescriptor::parse(input) else { return false };
-        let layout = Layout::new(FIXTURE.model.schema(), round.descriptor().encoding.clone());
-        layout
-            .map(|layout| assert!(round.parts(&layout).total_bytes() > layout.values() as u64))
-            .is_ok()
-    },
-};
-
-pub(crate) const MESSAGES: Target = Target { name: "messages", seeds: messages, run: receive };
-
-/// Unmasked sums, which a dishonest client can turn into any numbers at all.
-pub(crate) const SUMS: Target = Target { name: "sums", seeds: sums, run: average };
 
 static COMMITTEE: LazyLock<Vec<u8>> = LazyLock::new(|| FIXTURE.committee());
 
-fn messages() -> Vec<Vec<u8>> {
+pub(crate) fn descriptors() -> Vec<Vec<u8>> {
+    vec![FIXTURE.round.descriptor().to_bytes()]
+}
+
+pub(crate) fn descriptor(input: &[u8]) -> bool {
+    let Ok(round) = CheckedDescriptor::parse(input) else { return false };
+    let layout = Layout::new(FIXTURE.model.schema(), round.descriptor().encoding.clone());
+    layout
+        .map(|layout| assert!(round.parts(&layout).total_bytes() > layout.values() as u64))
+        .is_ok()
+}
+
+pub(crate) fn messages() -> Vec<Vec<u8>> {
     let upload = FIXTURE.mask(0).0.part(0);
     let (round_key, answered) = FIXTURE.answer(0);
     let (seal, holder) = answered.seal(&COMMITTEE).unwrap();
@@ -40,7 +34,7 @@ fn messages() -> Vec<Vec<u8>> {
 }
 
 /// Passes a message to the party that receives its kind, which is its third byte.
-fn receive(message: &[u8]) -> bool {
+pub(crate) fn receive(message: &[u8]) -> bool {
     let (round, id) = (&FIXTURE.round, FIXTURE.round.id());
     match message.get(2) {
         Some(b'W') => FIXTURE.open(0, message).is_ok(),
@@ -71,17 +65,15 @@ fn receive(message: &[u8]) -> bool {
     }
 }
 
-fn sums() -> Vec<Vec<u8>> {
-    let opened = FIXTURE.opened(0);
-    let received = opened.receive(&FIXTURE.encrypted_model()[..]).unwrap();
-    let metrics = Metrics::from([("loss".into(), 0.5)]);
-    let update = opened.encode(received, FIXTURE.model.clone(), &metrics).unwrap();
+pub(crate) fn sums() -> Vec<Vec<u8>> {
+    let update = FIXTURE.update(&Metrics::from([("loss".into(), 0.5)]));
     let mut values = vec![0; FIXTURE.layout.values()];
     update.fill(0, &vec![0; values.len()], &mut values);
     vec![values.iter().flat_map(|value| (2 * value).to_le_bytes()).collect()]
 }
 
-fn average(input: &[u8]) -> bool {
+/// Unmasked sums, which a dishonest client can turn into any numbers at all.
+pub(crate) fn average(input: &[u8]) -> bool {
     let sums =
         Vec::from_iter(input.as_chunks().0.iter().map(|&sum| u32::from_le_bytes(sum).into()));
     if sums.len() != FIXTURE.layout.values() {

@@ -7,12 +7,7 @@ use keyfold_api::{
 use keyfold_service::extract::parse;
 use serde_json::json;
 
-use crate::Target;
-
-pub(crate) const JSON: Target = Target { name: "json", seeds: bodies, run: body };
-pub(crate) const DEMO: Target = Target { name: "demo", seeds: rows, run: row };
-
-fn bodies() -> Vec<Vec<u8>> {
+pub(crate) fn bodies() -> Vec<Vec<u8>> {
     let (key, signature) = ("0a".repeat(32), "b1".repeat(64));
     let mut spec = serde_json::to_value(CampaignSpec::new("scans")).unwrap();
     spec["tied"] = json!([["head", "embedding"]]);
@@ -29,7 +24,7 @@ fn bodies() -> Vec<Vec<u8>> {
     bodies.map(|body| body.to_string().into()).into()
 }
 
-fn body(input: &[u8]) -> bool {
+pub(crate) fn body(input: &[u8]) -> bool {
     macro_rules! is_any {
         ($($body:ty),*) => { $(parse::<$body>(input).is_ok())|* };
     }
@@ -52,10 +47,10 @@ fn body(input: &[u8]) -> bool {
         | is_any!(NewInvitation, NewTenant, Resumption, Retention, Reversion, Rotation, Task)
 }
 
-fn rows() -> Vec<Vec<u8>> {
+pub(crate) fn rows() -> Vec<Vec<u8>> {
     vec![format!("{}7", "255,".repeat(784)).into()]
 }
 
-fn row(input: &[u8]) -> bool {
+pub(crate) fn row(input: &[u8]) -> bool {
     keyfold_demo::decodes(&String::from_utf8_lossy(input))
 }
