@@ -87,10 +87,11 @@ impl CampaignFile {
     pub fn finish(&self, change: impl FnOnce(&mut CampaignSpec)) -> Result<CampaignSpec> {
         let mut spec = self.spec.clone();
         change(&mut spec);
-        let name = spec.name.clone();
+        let mut unchanged = self.spec.clone();
+        unchanged.name = spec.name.clone();
         self.complete(spec).map_err(|problem| {
             // Point at a line only if the problem is in the file, and not caused by `change`.
-            let alone = self.complete(named(self.spec.clone(), name));
+            let alone = self.complete(unchanged);
             let field = problem.field.as_ref().filter(|_| alone.err().as_ref() == Some(&problem));
             Error { line: field.and_then(|field| self.line_of(field)), cause: problem.detail }
         })
@@ -120,9 +121,4 @@ impl CampaignFile {
         }
         line
     }
-}
-
-fn named(mut spec: CampaignSpec, name: String) -> CampaignSpec {
-    spec.name = name;
-    spec
 }

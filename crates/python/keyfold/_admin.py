@@ -373,7 +373,8 @@ class Admin:
         return json.loads(self._native.call(method, _json(arguments)))
 
     def _call(self, kind: type[_T], method: str, /, **arguments: object) -> _T:
-        return records._read(kind, self._do(method, **arguments))
+        result: _T = records._convert(kind, self._do(method, **arguments))
+        return result
 
     def _set_member(
         self, verb: str, campaign: Campaign | str, client: Client | str

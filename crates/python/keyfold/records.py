@@ -6,9 +6,7 @@ A field that lists its values may gain others in a later release.
 from dataclasses import MISSING, Field, dataclass, field, fields, is_dataclass
 from datetime import datetime
 from types import UnionType
-from typing import Any, TypeVar, get_args, get_origin
-
-_T = TypeVar("_T")
+from typing import Any, get_args, get_origin
 
 
 @dataclass(frozen=True)
@@ -401,12 +399,6 @@ class AuditEntry:
     action: str
     subject: str
     detail: str | None
-
-
-def _read(kind: type[_T], value: Any) -> _T:
-    """Builds a record, or a list of them, from its JSON."""
-    built: _T = _convert(kind, value)
-    return built
 
 
 def _convert(kind: Any, value: Any) -> Any:

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use keyfold_sdk::{Dtype, FileError, Tensor};
+use keyfold_sdk::{FileError, Tensor};
 use pyo3::prelude::*;
 use pyo3::types::PyByteArray;
 
@@ -50,13 +50,9 @@ impl Model {
 
     fn put(&mut self, signature: Signature, content: &[u8]) -> Result<()> {
         let (name, dtype, shape) = signature;
-        let tensor =
-            Tensor::from_bytes(parse(dtype)?, &shape, content).map_err(PythonError::model)?;
+        let dtype = serde_json::from_value(dtype.into())?;
+        let tensor = Tensor::from_bytes(dtype, &shape, content).map_err(PythonError::model)?;
         self.0.insert(name, tensor);
         Ok(())
     }
-}
-
-fn parse(dtype: String) -> Result<Dtype> {
-    Ok(serde_json::from_value(dtype.into())?)
 }

@@ -109,9 +109,13 @@ impl Admin {
         let save = move |body: &mut dyn Read| {
             let failed = |error| Error::file(&target, error);
             let mut file = AtomicFile::new(&target).map_err(failed)?;
-            copy(body, |chunk| file.write_all(chunk), &progress)
-                .map_err(AttemptError::network)?
-                .map_err(failed)?;
+            let (mut buffer, mut copied) = (vec![0; COPY_BYTES], 0);
+            // Not `io::copy`, because a network error is worth a retry, and a disk error is not.
+            while let len @ 1.. = body.read(&mut buffer).map_err(AttemptError::network)? {
+                file.write_all(&buffer[..len]).map_err(failed)?;
+                copied += len as u64;
+                progress(copied);
+            }
             Ok(file)
         };
         let file = self.download(campaign, version, save).await?;
@@ -191,23 +195,4 @@ fn check_header(start: &[u8]) -> Result<(), Problem> {
         Err(error @ FileError::TooLarge { .. }) => Err(Problem::new(Code::TooLarge, error)),
         Err(error) => Err(Problem::new(Code::InvalidModel, error)),
     }
-}
-
-/// Copies a download to `write`. The outer error is the reader's, and the inner one the writer's.
-///
-/// They are kept apart because a network error is worth a retry, and a disk error is not.
-fn copy(
-    from: &mut dyn Read,
-    mut write: impl FnMut(&[u8]) -> io::Result<()>,
-    progress: &impl Fn(u64),
-) -> io::Result<io::Result<()>> {
-    let (mut buffer, mut copied) = (vec![0; COPY_BYTES], 0);
-    while let len @ 1.. = from.read(&mut buffer)? {
-        if let Err(error) = write(&buffer[..len]) {
-            return Ok(Err(error));
-        }
-        copied += len as u64;
-        progress(copied);
-    }
-    Ok(Ok(()))
 }

@@ -2,13 +2,10 @@
 
 use axum::extract::State;
 use axum::http::StatusCode;
-use keyfold_api::{
-    Admission, Campaign, Client, ClientId, Code, Membership, Page, Paging, Peer, check_name,
-};
+use keyfold_api::{Admission, Campaign, Client, Code, Membership, Page, Paging, Peer, check_name};
 use keyfold_protocol::Identity;
 use keyfold_service::extract::{Json, Path, Query};
 use keyfold_service::{Failure, Result};
-use keyfold_store::catalog::AuditContext;
 use serde::Deserialize;
 use utoipa::IntoParams;
 use utoipa_axum::router::OpenApiRouter;
@@ -59,7 +56,9 @@ async fn admit_member(
     State(coordinator): State<Coordinator>,
     Path(OfClient { client }): Path<OfClient>,
 ) -> Result<StatusCode> {
-    coordinator.set_member(audit, &campaign, client, true).await
+    require_list(&campaign)?;
+    coordinator.catalog.set_member(audit, campaign.id, client, true).await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 /// Take a client off a campaign's list
@@ -75,7 +74,10 @@ async fn expel_member(
     State(coordinator): State<Coordinator>,
     Path(OfClient { client }): Path<OfClient>,
 ) -> Result<StatusCode> {
-    coordinator.set_member(audit, &campaign, client, false).await
+    require_list(&campaign)?;
+    coordinator.catalog.set_member(audit, campaign.id, client, false).await?;
+    OnlineSet::of(&coordinator.live, campaign.id).evict(client).await?;
+    Ok(StatusCode::NO_CONTENT)
 }
 
 /// Admit the owner of an identity, now or when it enrols
@@ -129,23 +131,6 @@ async fn list_peers(
     let Page { items, next } = coordinator.catalog.members(campaign.id, &paging).await?;
     let peer = |Client { identity, name, .. }| Peer { identity, name };
     Ok(Json(Page { items: items.into_iter().map(peer).collect(), next }))
-}
-
-impl Coordinator {
-    async fn set_member(
-        &self,
-        audit: AuditContext,
-        campaign: &Campaign,
-        client: ClientId,
-        admitted: bool,
-    ) -> Result<StatusCode> {
-        require_list(campaign)?;
-        self.catalog.set_member(audit, campaign.id, client, admitted).await?;
-        if !admitted {
-            OnlineSet::of(&self.live, campaign.id).evict(client).await?;
-        }
-        Ok(StatusCode::NO_CONTENT)
-    }
 }
 
 fn require_list(campaign: &Campaign) -> Result<()> {
