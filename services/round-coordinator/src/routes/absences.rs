@@ -13,8 +13,6 @@ use keyfold_api::{
 };
 use keyfold_service::Result;
 use keyfold_service::extract::Json;
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use super::{ClientAccess, InCampaign};
 use crate::Coordinator;
@@ -22,10 +20,6 @@ use crate::absences::{AbsenceRecord, AbsenceTable};
 use crate::round::ClientSet;
 
 const MAX_LISTED: usize = 100;
-
-pub(super) fn routes() -> OpenApiRouter<Coordinator> {
-    OpenApiRouter::new().routes(routes!(report_absence))
-}
 
 /// Tell the tenant why this client is not taking part
 ///
@@ -35,7 +29,7 @@ pub(super) fn routes() -> OpenApiRouter<Coordinator> {
     put, path = "/v1/campaigns/{campaign}/absence", tag = "taking part", params(InCampaign),
     responses((status = NO_CONTENT, description = "The tenant can see it")),
 )]
-async fn report_absence(
+pub(super) async fn report_absence(
     ClientAccess { campaign, client, is_member }: ClientAccess,
     State(coordinator): State<Coordinator>,
     Json(AbsenceReport { reason, detail }): Json<AbsenceReport>,

@@ -6,24 +6,18 @@ use keyfold_api::{Activity, CampaignState, ClientId, PhaseProgress, RoundStatus,
 use keyfold_service::Result;
 use keyfold_service::extract::Json;
 use keyfold_store::Purpose;
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use super::{InCampaign, ViewerAccess};
 use crate::live_round::LiveRound;
 use crate::online::OnlineSet;
 use crate::{Coordinator, warnings};
 
-pub(super) fn routes() -> OpenApiRouter<Coordinator> {
-    OpenApiRouter::new().routes(routes!(get_activity))
-}
-
 /// See what a campaign is doing now
 #[utoipa::path(
     get, path = "/v1/campaigns/{campaign}/activity", tag = "campaigns", params(InCampaign),
     responses((status = OK, description = "Its activity", body = Activity)),
 )]
-async fn get_activity(
+pub(super) async fn get_activity(
     ViewerAccess(campaign): ViewerAccess,
     State(coordinator): State<Coordinator>,
 ) -> Result<Json<Activity>> {

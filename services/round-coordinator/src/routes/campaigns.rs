@@ -10,22 +10,10 @@ use keyfold_service::auth::{Admin, Viewer};
 use keyfold_service::extract::{Json, Query};
 use keyfold_service::{Failure, Idempotency, Result};
 use keyfold_store::live::Topic;
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use super::{AdminAccess, InCampaign, ViewerAccess};
 use crate::Coordinator;
 use crate::online::OnlineSet;
-
-pub(super) fn routes() -> OpenApiRouter<Coordinator> {
-    OpenApiRouter::new()
-        .routes(routes!(create_campaign, list_campaigns))
-        .routes(routes!(get_campaign, change_campaign, delete_campaign))
-        .routes(routes!(start_campaign))
-        .routes(routes!(resume_campaign))
-        .routes(routes!(pause_campaign))
-        .routes(routes!(stop_campaign))
-}
 
 /// Create a campaign
 ///
@@ -34,7 +22,7 @@ pub(super) fn routes() -> OpenApiRouter<Coordinator> {
     post, path = "/v1/campaigns", tag = "campaigns", params(Idempotency),
     responses((status = CREATED, description = "The campaign", body = Campaign)),
 )]
-async fn create_campaign(
+pub(super) async fn create_campaign(
     Admin(audit): Admin,
     State(coordinator): State<Coordinator>,
     idempotency: Idempotency,
@@ -51,7 +39,7 @@ async fn create_campaign(
     get, path = "/v1/campaigns", tag = "campaigns", params(CampaignFilter, Paging),
     responses((status = OK, description = "A page of campaigns", body = Page<Campaign>)),
 )]
-async fn list_campaigns(
+pub(super) async fn list_campaigns(
     Viewer(tenant): Viewer,
     State(coordinator): State<Coordinator>,
     Query(filter): Query<CampaignFilter>,
@@ -70,7 +58,7 @@ async fn list_campaigns(
     get, path = "/v1/campaigns/{campaign}", tag = "campaigns", params(InCampaign),
     responses((status = OK, description = "The campaign", body = Campaign)),
 )]
-async fn get_campaign(ViewerAccess(campaign): ViewerAccess) -> Json<Campaign> {
+pub(super) async fn get_campaign(ViewerAccess(campaign): ViewerAccess) -> Json<Campaign> {
     Json(campaign)
 }
 
@@ -81,7 +69,7 @@ async fn get_campaign(ViewerAccess(campaign): ViewerAccess) -> Json<Campaign> {
     patch, path = "/v1/campaigns/{campaign}", tag = "campaigns", params(InCampaign),
     responses((status = OK, description = "The campaign", body = Campaign)),
 )]
-async fn change_campaign(
+pub(super) async fn change_campaign(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
     Json(change): Json<CampaignChange>,
@@ -103,7 +91,7 @@ async fn change_campaign(
     delete, path = "/v1/campaigns/{campaign}", tag = "campaigns", params(InCampaign),
     responses((status = NO_CONTENT, description = "It is gone, and its blobs are about to be")),
 )]
-async fn delete_campaign(
+pub(super) async fn delete_campaign(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
 ) -> Result<StatusCode> {
@@ -117,7 +105,7 @@ async fn delete_campaign(
     post, path = "/v1/campaigns/{campaign}/start", tag = "campaigns", params(InCampaign),
     responses((status = OK, description = "The campaign, running", body = Campaign)),
 )]
-async fn start_campaign(
+pub(super) async fn start_campaign(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
 ) -> Result<Json<Campaign>> {
@@ -137,7 +125,7 @@ async fn start_campaign(
     post, path = "/v1/campaigns/{campaign}/resume", tag = "campaigns", params(InCampaign),
     responses((status = OK, description = "The campaign", body = Campaign)),
 )]
-async fn resume_campaign(
+pub(super) async fn resume_campaign(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
     Json(resumption): Json<Resumption>,
@@ -163,7 +151,7 @@ async fn resume_campaign(
     post, path = "/v1/campaigns/{campaign}/pause", tag = "campaigns", params(InCampaign),
     responses((status = OK, description = "The campaign, paused", body = Campaign)),
 )]
-async fn pause_campaign(
+pub(super) async fn pause_campaign(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
 ) -> Result<Json<Campaign>> {
@@ -178,7 +166,7 @@ async fn pause_campaign(
     post, path = "/v1/campaigns/{campaign}/stop", tag = "campaigns", params(InCampaign),
     responses((status = OK, description = "The campaign, stopped", body = Campaign)),
 )]
-async fn stop_campaign(
+pub(super) async fn stop_campaign(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
 ) -> Result<Json<Campaign>> {

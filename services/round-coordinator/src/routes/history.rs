@@ -4,15 +4,9 @@ use axum::extract::State;
 use keyfold_api::{Page, Paging, Problem, Round, RoundDetail};
 use keyfold_service::Result;
 use keyfold_service::extract::{Json, Path, Query};
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use super::{InCampaign, InRound, ViewerAccess};
 use crate::Coordinator;
-
-pub(super) fn routes() -> OpenApiRouter<Coordinator> {
-    OpenApiRouter::new().routes(routes!(list_rounds)).routes(routes!(get_round))
-}
 
 /// List a campaign's rounds
 ///
@@ -21,7 +15,7 @@ pub(super) fn routes() -> OpenApiRouter<Coordinator> {
     get, path = "/v1/campaigns/{campaign}/rounds", tag = "rounds", params(InCampaign, Paging),
     responses((status = OK, description = "A page of rounds", body = Page<Round>)),
 )]
-async fn list_rounds(
+pub(super) async fn list_rounds(
     ViewerAccess(campaign): ViewerAccess,
     State(coordinator): State<Coordinator>,
     Query(paging): Query<Paging>,
@@ -35,7 +29,7 @@ async fn list_rounds(
     params(InCampaign, InRound),
     responses((status = OK, description = "The round", body = RoundDetail)),
 )]
-async fn get_round(
+pub(super) async fn get_round(
     ViewerAccess(campaign): ViewerAccess,
     State(coordinator): State<Coordinator>,
     Path(InRound { round }): Path<InRound>,

@@ -18,20 +18,11 @@ use keyfold_store::catalog::AuditContext;
 use keyfold_store::{Blobs, blobs};
 use tokio::time::timeout;
 use tokio_util::io::{StreamReader, SyncIoBridge};
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use super::{AdminAccess, InCampaign, InPart, detached};
 use crate::{Coordinator, LONGEST_QUEUE};
 
 const MAX_PARTS: u32 = (file::MAX_BYTES / MODEL_PART_BYTES) as u32;
-
-pub(super) fn routes() -> OpenApiRouter<Coordinator> {
-    OpenApiRouter::new()
-        .routes(routes!(put_initial_model))
-        .routes(routes!(put_initial_model_part))
-        .routes(routes!(assemble_initial_model))
-}
 
 /// Upload the initial model
 ///
@@ -41,7 +32,7 @@ pub(super) fn routes() -> OpenApiRouter<Coordinator> {
     request_body(content = Binary, content_type = "application/octet-stream"),
     responses((status = OK, description = "Version 0", body = ModelVersion)),
 )]
-async fn put_initial_model(
+pub(super) async fn put_initial_model(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
     body: Body,
@@ -69,7 +60,7 @@ async fn put_initial_model(
     request_body(content = Binary, content_type = "application/octet-stream"),
     responses((status = NO_CONTENT, description = "The part has arrived")),
 )]
-async fn put_initial_model_part(
+pub(super) async fn put_initial_model_part(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
     Path(InPart { part }): Path<InPart>,
@@ -102,7 +93,7 @@ async fn put_initial_model_part(
     params(InCampaign),
     responses((status = OK, description = "Version 0", body = ModelVersion)),
 )]
-async fn assemble_initial_model(
+pub(super) async fn assemble_initial_model(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
     Json(Assembly { parts, digest }): Json<Assembly>,

@@ -8,25 +8,15 @@ use keyfold_service::extract::{Json, Path, Query};
 use keyfold_service::{Failure, Result};
 use serde::Deserialize;
 use utoipa::IntoParams;
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use super::{AdminAccess, InCampaign, MemberAccess, OfClient, ViewerAccess};
 use crate::Coordinator;
 use crate::online::OnlineSet;
 
-pub(super) fn routes() -> OpenApiRouter<Coordinator> {
-    OpenApiRouter::new()
-        .routes(routes!(list_members))
-        .routes(routes!(admit_member, expel_member))
-        .routes(routes!(admit_identity, expel_identity))
-        .routes(routes!(list_peers))
-}
-
 /// The path parameter that names a client by its identity.
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Path)]
-struct OfIdentity {
+pub(super) struct OfIdentity {
     /// A client's Ed25519 key, in hexadecimal.
     #[param(value_type = String, pattern = "^[0-9a-fA-F]{64}$")]
     identity: Identity,
@@ -37,7 +27,7 @@ struct OfIdentity {
     get, path = "/v1/campaigns/{campaign}/members", tag = "members", params(InCampaign, Paging),
     responses((status = OK, description = "A page of clients", body = Page<Client>)),
 )]
-async fn list_members(
+pub(super) async fn list_members(
     ViewerAccess(campaign): ViewerAccess,
     State(coordinator): State<Coordinator>,
     Query(paging): Query<Paging>,
@@ -51,7 +41,7 @@ async fn list_members(
     params(InCampaign, OfClient),
     responses((status = NO_CONTENT, description = "It is on the list")),
 )]
-async fn admit_member(
+pub(super) async fn admit_member(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
     Path(OfClient { client }): Path<OfClient>,
@@ -69,7 +59,7 @@ async fn admit_member(
     params(InCampaign, OfClient),
     responses((status = NO_CONTENT, description = "It is not on the list")),
 )]
-async fn expel_member(
+pub(super) async fn expel_member(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
     Path(OfClient { client }): Path<OfClient>,
@@ -86,7 +76,7 @@ async fn expel_member(
     params(InCampaign, OfIdentity),
     responses((status = NO_CONTENT, description = "It is on the list")),
 )]
-async fn admit_identity(
+pub(super) async fn admit_identity(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
     Path(OfIdentity { identity }): Path<OfIdentity>,
@@ -104,7 +94,7 @@ async fn admit_identity(
     params(InCampaign, OfIdentity),
     responses((status = NO_CONTENT, description = "It is not on the list")),
 )]
-async fn expel_identity(
+pub(super) async fn expel_identity(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
     Path(OfIdentity { identity }): Path<OfIdentity>,
@@ -123,7 +113,7 @@ async fn expel_identity(
     get, path = "/v1/campaigns/{campaign}/peers", tag = "taking part", params(InCampaign, Paging),
     responses((status = OK, description = "A page of peers", body = Page<Peer>)),
 )]
-async fn list_peers(
+pub(super) async fn list_peers(
     MemberAccess(campaign, _): MemberAccess,
     State(coordinator): State<Coordinator>,
     Query(paging): Query<Paging>,

@@ -16,8 +16,6 @@ use keyfold_service::openapi::Binary;
 use keyfold_service::{Failure, Result};
 use keyfold_store::Live;
 use keyfold_store::blobs::{self, Blob};
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 use uuid::Uuid;
 
 use super::download::{Download, RangeHeader};
@@ -27,14 +25,6 @@ use crate::live_round::{ClientView, LiveRound, MessageSlot, StoredMessage};
 use crate::model_delivery::ModelDelivery;
 use crate::round::RosterEntry;
 use crate::{Coordinator, LONGEST_QUEUE, Limits};
-
-pub(super) fn routes() -> OpenApiRouter<Coordinator> {
-    OpenApiRouter::new()
-        .routes(routes!(get_parameters))
-        .routes(routes!(get_round_model))
-        .routes(routes!(put_message))
-        .routes(routes!(withdraw))
-}
 
 /// Fetch the scheme's public parameters
 ///
@@ -46,7 +36,7 @@ pub(super) fn routes() -> OpenApiRouter<Coordinator> {
     params(InCampaign, RangeHeader),
     responses(Download)
 )]
-async fn get_parameters(
+pub(super) async fn get_parameters(
     MemberAccess(campaign, _): MemberAccess,
     State(coordinator): State<Coordinator>,
     range: RangeHeader,
@@ -65,7 +55,7 @@ async fn get_parameters(
     params(InCampaign, InRound, Sender, RangeHeader),
     responses(Download)
 )]
-async fn get_round_model(
+pub(super) async fn get_round_model(
     MemberAccess(campaign, client): MemberAccess,
     State(coordinator): State<Coordinator>,
     Path(InRound { round }): Path<InRound>,
@@ -89,7 +79,7 @@ async fn get_round_model(
     request_body(content = Binary, content_type = "application/octet-stream"),
     responses((status = NO_CONTENT, description = "The message or part is recorded")),
 )]
-async fn put_message(
+pub(super) async fn put_message(
     MemberAccess(campaign, client): MemberAccess,
     State(coordinator): State<Coordinator>,
     Path(InRound { round }): Path<InRound>,
@@ -141,7 +131,7 @@ async fn explain_lateness(
     params(InCampaign, InRound, Sender),
     responses((status = NO_CONTENT, description = "The round does not wait for this client")),
 )]
-async fn withdraw(
+pub(super) async fn withdraw(
     MemberAccess(campaign, client): MemberAccess,
     State(coordinator): State<Coordinator>,
     Path(InRound { round }): Path<InRound>,

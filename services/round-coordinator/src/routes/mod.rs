@@ -26,22 +26,44 @@ use serde::Deserialize;
 use tracing::Instrument;
 use utoipa::IntoParams;
 use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
 
 use crate::Coordinator;
 
 pub(crate) fn all() -> OpenApiRouter<Coordinator> {
-    let parts = [
-        activity::routes(),
-        initial_model::routes(),
-        models::routes(),
-        history::routes(),
-        members::routes(),
-        terms::routes(),
-        absences::routes(),
-        sessions::routes(),
-        messages::routes(),
-    ];
-    parts.into_iter().fold(campaigns::routes(), OpenApiRouter::merge)
+    OpenApiRouter::new()
+        .routes(routes!(campaigns::create_campaign, campaigns::list_campaigns))
+        .routes(routes!(
+            campaigns::get_campaign,
+            campaigns::change_campaign,
+            campaigns::delete_campaign
+        ))
+        .routes(routes!(campaigns::start_campaign))
+        .routes(routes!(campaigns::resume_campaign))
+        .routes(routes!(campaigns::pause_campaign))
+        .routes(routes!(campaigns::stop_campaign))
+        .routes(routes!(activity::get_activity))
+        .routes(routes!(initial_model::put_initial_model))
+        .routes(routes!(initial_model::put_initial_model_part))
+        .routes(routes!(initial_model::assemble_initial_model))
+        .routes(routes!(models::list_models))
+        .routes(routes!(models::get_model, models::revert_model))
+        .routes(routes!(models::download_model))
+        .routes(routes!(models::put_retention))
+        .routes(routes!(history::list_rounds))
+        .routes(routes!(history::get_round))
+        .routes(routes!(members::list_members))
+        .routes(routes!(members::admit_member, members::expel_member))
+        .routes(routes!(members::admit_identity, members::expel_identity))
+        .routes(routes!(members::list_peers))
+        .routes(routes!(terms::get_terms))
+        .routes(routes!(absences::report_absence))
+        .routes(routes!(sessions::heartbeat, sessions::leave))
+        .routes(routes!(sessions::next_task))
+        .routes(routes!(messages::get_parameters))
+        .routes(routes!(messages::get_round_model))
+        .routes(routes!(messages::put_message))
+        .routes(routes!(messages::withdraw))
 }
 
 /// Runs a handler's work as a task of its own, so that it is not cancelled if the caller disconnects.

@@ -8,20 +8,10 @@ use keyfold_api::{
 use keyfold_service::extract::{Json, Path, Query};
 use keyfold_service::{Failure, Result};
 use keyfold_store::catalog::StoredModel;
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use super::download::{Download, RangeHeader};
 use super::{AdminAccess, InCampaign, InVersion, ViewerAccess};
 use crate::Coordinator;
-
-pub(super) fn routes() -> OpenApiRouter<Coordinator> {
-    OpenApiRouter::new()
-        .routes(routes!(list_models))
-        .routes(routes!(get_model, revert_model))
-        .routes(routes!(download_model))
-        .routes(routes!(put_retention))
-}
 
 /// Set how many model versions are kept
 ///
@@ -30,7 +20,7 @@ pub(super) fn routes() -> OpenApiRouter<Coordinator> {
     put, path = "/v1/campaigns/{campaign}/retention", tag = "models", params(InCampaign),
     responses((status = OK, description = "The campaign", body = Campaign)),
 )]
-async fn put_retention(
+pub(super) async fn put_retention(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
     Json(retention): Json<Retention>,
@@ -45,7 +35,7 @@ async fn put_retention(
     get, path = "/v1/campaigns/{campaign}/models", tag = "models", params(InCampaign, Paging),
     responses((status = OK, description = "A page of versions", body = Page<ModelVersion>)),
 )]
-async fn list_models(
+pub(super) async fn list_models(
     ViewerAccess(campaign): ViewerAccess,
     State(coordinator): State<Coordinator>,
     Query(paging): Query<Paging>,
@@ -59,7 +49,7 @@ async fn list_models(
     params(InCampaign, InVersion),
     responses((status = OK, description = "The version", body = ModelVersion)),
 )]
-async fn get_model(
+pub(super) async fn get_model(
     ViewerAccess(campaign): ViewerAccess,
     State(coordinator): State<Coordinator>,
     Path(InVersion { version }): Path<InVersion>,
@@ -76,7 +66,7 @@ async fn get_model(
     params(InCampaign, InVersion),
     responses((status = OK, description = "The new version", body = ModelVersion)),
 )]
-async fn revert_model(
+pub(super) async fn revert_model(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
     Path(InVersion { version }): Path<InVersion>,
@@ -101,7 +91,7 @@ async fn revert_model(
     params(InCampaign, InVersion, RangeHeader),
     responses(Download)
 )]
-async fn download_model(
+pub(super) async fn download_model(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
     Path(InVersion { version }): Path<InVersion>,

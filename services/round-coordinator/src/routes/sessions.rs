@@ -15,8 +15,6 @@ use keyfold_service::extract::{Json, Path, Query};
 use keyfold_service::{Failure, Result};
 use keyfold_store::live::{Listener, Topic};
 use tokio::time::Instant;
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use super::{InCampaign, InSession, MemberAccess, campaign_id};
 use crate::Coordinator;
@@ -31,17 +29,13 @@ const LOOK_AGAIN: Duration = Duration::from_secs(5);
 /// Heartbeats in each presence timeout. A client stays online if any one of them arrives.
 const HEARTBEATS_IN_A_TIMEOUT: u64 = 4;
 
-pub(super) fn routes() -> OpenApiRouter<Coordinator> {
-    OpenApiRouter::new().routes(routes!(heartbeat, leave)).routes(routes!(next_task))
-}
-
 /// Go online, or stay online
 #[utoipa::path(
     put, path = "/v1/campaigns/{campaign}/sessions/{session}", tag = "taking part",
     params(InCampaign, InSession),
     responses((status = OK, description = "The client is online", body = Pulse)),
 )]
-async fn heartbeat(
+pub(super) async fn heartbeat(
     MemberAccess(campaign, client): MemberAccess,
     State(coordinator): State<Coordinator>,
     Path(InSession { session }): Path<InSession>,
@@ -77,7 +71,7 @@ fn interval_ms(campaign: &Campaign) -> u64 {
     params(InCampaign, InSession),
     responses((status = NO_CONTENT, description = "The session is offline")),
 )]
-async fn leave(
+pub(super) async fn leave(
     MemberAccess(campaign, client): MemberAccess,
     State(coordinator): State<Coordinator>,
     Path(InSession { session }): Path<InSession>,
@@ -97,7 +91,7 @@ async fn leave(
     params(InCampaign, InSession, Poll),
     responses((status = OK, description = "The task", body = Task)),
 )]
-async fn next_task(
+pub(super) async fn next_task(
     ClientSignals(mut signals): ClientSignals,
     MemberAccess(mut campaign, client): MemberAccess,
     State(coordinator): State<Coordinator>,
@@ -156,7 +150,7 @@ async fn waiting_for(coordinator: &Coordinator, campaign: &Campaign) -> Result<W
 /// An extractor that subscribes to the signals that wake one client's long poll.
 ///
 /// It must run before the campaign is read, or a change between the two would be missed.
-struct ClientSignals(Listener);
+pub(super) struct ClientSignals(Listener);
 
 impl FromRequestParts<Coordinator> for ClientSignals {
     type Rejection = Failure;

@@ -8,15 +8,9 @@ use keyfold_model::Tied;
 use keyfold_model::encoding::{Range, RangeHistory};
 use keyfold_service::extract::Json;
 use keyfold_service::{Failure, Result};
-use utoipa_axum::router::OpenApiRouter;
-use utoipa_axum::routes;
 
 use super::{ClientAccess, InCampaign, not_a_member};
 use crate::Coordinator;
-
-pub(super) fn routes() -> OpenApiRouter<Coordinator> {
-    OpenApiRouter::new().routes(routes!(get_terms))
-}
 
 /// Get the weakest terms that the campaign's rounds can have
 ///
@@ -25,7 +19,7 @@ pub(super) fn routes() -> OpenApiRouter<Coordinator> {
     get, path = "/v1/campaigns/{campaign}/terms", tag = "taking part", params(InCampaign),
     responses((status = OK, description = "The terms", body = CampaignTerms)),
 )]
-async fn get_terms(
+pub(super) async fn get_terms(
     ClientAccess { campaign, is_member, .. }: ClientAccess,
     State(coordinator): State<Coordinator>,
 ) -> Result<Json<CampaignTerms>> {
