@@ -1,14 +1,25 @@
 """Runs the benchmarks that are named. Start it with scripts/benchmarks/run."""
 
 import argparse
+import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import round_cost
 import scale
-from page import ROOT
+import whole_round
+from page import ROOT, TARGET
 
-PARTS = ["peers", "kernels", "scale"]
+PARTS = ["peers", "kernels", "rounds", "scale"]
+
+
+def use_built_package() -> None:
+    """Lets this process and its children import the Python package that has just been built."""
+    package = TARGET / "benchmarks/python/keyfold"
+    shutil.copytree(ROOT / "crates/python/keyfold", package, dirs_exist_ok=True)
+    shutil.copy(TARGET / "release/lib_native.so", package / "_native.abi3.so")
+    sys.path.insert(0, str(package.parent))
 
 
 def main() -> None:
@@ -24,12 +35,15 @@ def main() -> None:
     if "scale" in parts and not (arguments.gpt2 and arguments.gpt2.is_file()):
         parser.error("scale needs the file model.safetensors in --gpt2")
 
-    build = ["cargo", "build", "--release", "--locked", "--bin=keyfold"]
-    subprocess.run(build, cwd=ROOT, check=True)
+    build = ["cargo", "build", "--release", "--locked"]
+    subprocess.run([*build, "-pkeyfold", "-pkeyfold-python"], cwd=ROOT, check=True)
     if "peers" in parts:
         round_cost.beside_peers()
     if "kernels" in parts:
         round_cost.by_kernel()
+    if "rounds" in parts:
+        use_built_package()
+        whole_round.run()
     if "scale" in parts:
         scale.run(arguments.gpt2.resolve())
 

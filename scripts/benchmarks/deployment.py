@@ -27,6 +27,7 @@ http {{
     upstream coordinator {{ server {coordinator}; keepalive 1024; keepalive_timeout 20s; }}
     server {{
         listen 127.0.0.1:{port} reuseport backlog=4096;
+        {tls}
         client_max_body_size 8m;
         proxy_http_version 1.1;
         proxy_set_header Connection "";
@@ -48,6 +49,9 @@ class Deployment:
     url: str = ""
     credential: str = ""
     threads: int = 0
+    # Where nginx also listens with TLS, if it does.
+    tls_port: int = 0
+    postgres: int = 0
     # The process of each of Keyfold's services, and of Redis.
     pids: dict[str, int] = field(default_factory=dict)
 
@@ -72,8 +76,19 @@ class Deployment:
         return 1024 * int(status.partition(f"{line}:")[2].split()[0])
 
     def cpu_seconds(self, name: str) -> float:
-        # Linux gives each process a clock, under this number.
-        return time.clock_gettime(~self.pids[name] << 3 | 2)
+        return cpu_seconds(self.pids[name])
+
+    def server_cpu_seconds(self) -> float:
+        """Of the services and their stores, without nginx."""
+        pids = list(self.pids.values())
+        if pid := self.postgres:
+            children = Path(f"/proc/{pid}/task/{pid}/children").read_text()
+            pids += [pid, *map(int, children.split())]
+        return sum(map(cpu_seconds, pids))
+
+    @property
+    def authority(self) -> Path:
+        return self.folder / "authority.pem"
 
     def bytes_beside_models(self) -> int:
         total = 0
@@ -97,7 +112,7 @@ def embedded() -> Iterator[Deployment]:
 
 
 @contextmanager
-def separate(aggregators: int = 1, threads: int = 0) -> Iterator[Deployment]:
+def separate(aggregators: int = 1, threads: int = 0, tls: bool = False) -> Iterator[Deployment]:
     """Three services on Postgres, Redis and a folder, behind nginx.
 
     Each aggregator has this many threads, or one for each core.
@@ -119,8 +134,22 @@ def separate(aggregators: int = 1, threads: int = 0) -> Iterator[Deployment]:
         for number in range(aggregators):
             name = f"aggregator {number + 1}" if number else "aggregator"
             it.serve(name, "aggregator", master_key=keys[2], **stores)
-        it.url = start_nginx(it, registry, coordinator)
+        it.url = start_nginx(it, registry, coordinator, tls)
         yield it
+
+
+def cpu_seconds(pid: int) -> float:
+    try:
+        # Linux gives each process a clock, under this number.
+        return time.clock_gettime(~pid << 3 | 2)
+    except OSError:
+        # One of Postgres's workers has just ended.
+        return 0
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return int(probe.getsockname()[1])
 
 
 def program(name: str) -> str:
@@ -148,7 +177,7 @@ def start_postgres(it: Deployment) -> str:
     initdb = [program("initdb"), f"-D{data}", "-Ukeyfold", "-Atrust", "--no-sync"]
     subprocess.run(initdb, check=True, stdout=subprocess.DEVNULL, **owner)
     options = [f"-k{it.folder}", "--listen_addresses=", "--log_min_messages=fatal"]
-    it.start(program("postgres"), f"-D{data}", *options, **owner)
+    it.postgres = it.start(program("postgres"), f"-D{data}", *options, **owner).pid
     while subprocess.run(
         [program("pg_isready"), "-q", f"-h{it.folder}", "-Ukeyfold", "-dpostgres"],
         check=False,
@@ -166,12 +195,22 @@ def start_redis(it: Deployment) -> str:
     return f"redis+unix://{path}"
 
 
-def start_nginx(it: Deployment, registry: str, coordinator: str) -> str:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    settings = it.folder / "nginx.conf"
+def tls_settings(it: Deployment) -> str:
+    """Makes a certificate for localhost, and returns nginx's settings to serve it."""
+    it.tls_port, key = free_port(), it.folder / "key.pem"
+    names = "-subj /CN=localhost -addext subjectAltName=DNS:localhost"
+    command = f"openssl req -x509 -newkey rsa:2048 -nodes {names}".split()
+    command += ["-addext", "basicConstraints=CA:FALSE", "-keyout", str(key)]
+    subprocess.run([*command, "-out", it.authority], check=True, capture_output=True)
+    listen = f"listen 127.0.0.1:{it.tls_port} ssl;"
+    return f"{listen} ssl_certificate {it.authority}; ssl_certificate_key {key};"
+
+
+def start_nginx(it: Deployment, registry: str, coordinator: str, tls: bool) -> str:
+    port, settings = free_port(), it.folder / "nginx.conf"
     places = {"registry": registry, "coordinator": coordinator, "folder": it.folder}
-    settings.write_text(NGINX.format(port=port, files=16_000, **places))
+    secure = tls_settings(it) if tls else ""
+    settings.write_text(NGINX.format(port=port, files=16_000, tls=secure, **places))
     it.start(program("nginx"), "-e", "stderr", "-c", settings)
     await_socket(socket.AF_INET, ("127.0.0.1", port))
     return f"http://127.0.0.1:{port}"

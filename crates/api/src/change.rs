@@ -15,6 +15,9 @@ pub struct CampaignChange {
     pub min_roster: Option<u32>,
     /// The largest number of clients that a round draws.
     pub max_roster: Option<u32>,
+    /// The number of uploads after which the other clients have only the grace period left.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upload_quorum: Option<u32>,
     /// Changes to the trainers' settings. Each key replaces the setting of that name, and a null
     /// value removes it.
     #[schema(value_type = Object)]
@@ -30,6 +33,9 @@ pub struct CampaignChange {
 pub struct TimeoutChanges {
     /// The time for a client to download the model, train and upload.
     pub upload_ms: Option<u64>,
+    /// The time that is left for that once the quorum has uploaded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub grace_ms: Option<u64>,
     /// The time for a client to answer the roll call.
     pub roll_call_ms: Option<u64>,
     /// The time for a client to send its seal.
@@ -46,6 +52,7 @@ impl CampaignChange {
     pub fn apply(&self, spec: &mut CampaignSpec) {
         spec.min_roster = self.min_roster.or(spec.min_roster);
         spec.max_roster = self.max_roster.unwrap_or(spec.max_roster);
+        spec.upload_quorum = self.upload_quorum.or(spec.upload_quorum);
         for (key, value) in &self.settings {
             match value {
                 Value::Null => spec.settings.remove(key),
@@ -55,6 +62,7 @@ impl CampaignChange {
         let (timeouts, new) = (&mut spec.timeouts, self.timeouts);
         for (timeout, new) in [
             (&mut timeouts.upload_ms, new.upload_ms),
+            (&mut timeouts.grace_ms, new.grace_ms),
             (&mut timeouts.roll_call_ms, new.roll_call_ms),
             (&mut timeouts.seal_ms, new.seal_ms),
             (&mut timeouts.response_ms, new.response_ms),

@@ -18,6 +18,7 @@ pub const SCORE_PREFIX: &str = "held_out_";
 
 /// The highest version that any scheme has.
 const LATEST_PROTOCOL: u32 = 1;
+const DEFAULT_GRACE_MS: u64 = 5000;
 const MAX_DIGEST_CHARS: usize = 128;
 const MAX_METRICS: usize = 256;
 const MAX_PATTERNS: usize = 256;
@@ -52,6 +53,10 @@ pub struct CampaignSpec {
     pub min_roster: Option<u32>,
     /// With more clients online than this, a round draws this many at random.
     pub max_roster: u32,
+    /// Once this many clients have uploaded, the others have only `timeouts.grace_ms` left. Null
+    /// waits for all of them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub upload_quorum: Option<u32>,
     /// The most clients that hold a share of each round's key. At least `colluders + 2`.
     #[schema(maximum = 1024)]
     pub max_key_holders: u32,
@@ -138,6 +143,9 @@ words!(Weighting, Membership);
 pub struct Timeouts {
     /// To download the model, train and upload.
     pub upload_ms: u64,
+    /// To finish that, once `upload_quorum` clients have. It is left out at its default, 5,000.
+    #[serde(skip_serializing_if = "is_default_grace")]
+    pub grace_ms: u64,
     /// To answer the roll call.
     pub roll_call_ms: u64,
     /// To send a seal.
@@ -152,6 +160,7 @@ impl Default for Timeouts {
     fn default() -> Self {
         Self {
             upload_ms: 3_600_000,
+            grace_ms: DEFAULT_GRACE_MS,
             roll_call_ms: 30_000,
             seal_ms: 30_000,
             response_ms: 30_000,
@@ -173,6 +182,7 @@ impl Timeouts {
 
     fn validate(&self) -> Result<(), Problem> {
         check_range("timeouts.upload_ms", self.upload_ms, 100..=WEEK_MS)?;
+        check_range("timeouts.grace_ms", self.grace_ms, 0..=WEEK_MS)?;
         check_range("timeouts.roll_call_ms", self.roll_call_ms, 100..=WEEK_MS)?;
         check_range("timeouts.seal_ms", self.seal_ms, 100..=WEEK_MS)?;
         check_range("timeouts.response_ms", self.response_ms, 100..=WEEK_MS)?;
@@ -192,6 +202,7 @@ impl Default for CampaignSpec {
             colluders: 0,
             min_roster: None,
             max_roster: 1000,
+            upload_quorum: None,
             max_key_holders: 64,
             spares: None,
             precision: 16,
@@ -261,10 +272,12 @@ impl CampaignSpec {
         check_range("colluders", self.colluders, 0..=MAX_HOLDERS - 2)?;
         let above_colluders = (self.colluders + 2, "colluders + 2");
         let quorum = if self.min_roster.is_some() { "min_roster" } else { "min_cohort" };
+        let uploads = self.upload_quorum.unwrap_or(self.min_cohort);
         for (field, value, (least, source), most) in [
             ("min_cohort", self.min_cohort, above_colluders, MAX_ROSTER),
             ("min_roster", self.quorum(), (self.min_cohort, "min_cohort"), MAX_ROSTER),
             ("max_roster", self.max_roster, (self.quorum(), quorum), MAX_ROSTER),
+            ("upload_quorum", uploads, (self.min_cohort, "min_cohort"), self.max_roster),
             ("max_key_holders", self.max_key_holders, above_colluders, MAX_HOLDERS),
         ] {
             if value < least {
@@ -368,6 +381,11 @@ impl CampaignSpec {
 /// Servers from before the field refuse a request that has it.
 fn is_first_version(version: &u32) -> bool {
     *version == 1
+}
+
+/// Servers from before the field refuse a request that has it.
+fn is_default_grace(grace_ms: &u64) -> bool {
+    *grace_ms == DEFAULT_GRACE_MS
 }
 
 /// How many levels of arrays and objects a JSON value has.

@@ -56,6 +56,31 @@ pub struct PartQuery {
     pub part: Option<u32>,
 }
 
+/// The query parameter that asks for a client's next tasks in the reply to its message.
+#[derive(Clone, Debug, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct TasksQuery {
+    /// The version of the format in which the reply may carry them, which is 1. Without it, or with
+    /// a version that the server lacks, the reply is empty.
+    pub tasks: Option<u32>,
+}
+
+/// The version of [`TASKS_TYPE`]'s format.
+pub const TASKS_VERSION: u32 = 1;
+
+/// The media type of a reply that carries tasks, each as a line of JSON.
+///
+/// Only `round_over` can be followed by another task. After `train`, the rest of the body is the
+/// round's encrypted model if that is small, and otherwise empty.
+pub const TASKS_TYPE: &str = "application/vnd.keyfold.tasks";
+
+/// Whether a round still waits for one client's upload.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+pub struct UploadStatus {
+    /// False once the upload is in, or once the round has gone on without it.
+    pub is_awaited: bool,
+}
+
 /// What a client is to do next.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[serde(tag = "task", rename_all = "snake_case")]
@@ -80,6 +105,10 @@ pub enum Task {
         /// before it trains. It is left out if there are more than 256.
         #[serde(default, skip_serializing_if = "Vec::is_empty")]
         roster: Vec<Peer>,
+        /// Whether the round may go on without its slowest clients. If so, watch the upload's
+        /// status while training.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        has_quorum: bool,
     },
     /// Send the message of a phase after the upload.
     Send {

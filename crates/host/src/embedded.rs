@@ -22,6 +22,8 @@ use tokio_util::sync::CancellationToken;
 use crate::paper::opt_in_coordinator;
 use crate::service::{Service, openapi};
 
+/// The usual value of [`EmbeddedSettings::round_memory`], in MiB.
+pub const ROUND_MEMORY_MIB: u32 = 512;
 const DATABASE: &str = "catalog.sqlite";
 /// How long a worker holds a job. With no other replica, it only sets how long the work that a
 /// restart interrupted waits to be taken up again.
@@ -34,6 +36,8 @@ pub struct EmbeddedSettings {
     pub rate_limit: NonZero<u32>,
     /// How long an access token is valid.
     pub token_lifetime: Duration,
+    /// How many bytes of uploads and seals may be kept in memory. The rest go to the disk.
+    pub round_memory: u64,
     /// What the aggregator scores new models with.
     pub scorers: Arc<dyn Scorers>,
     /// Whether campaigns may use the paper's insecure scheme.
@@ -60,7 +64,13 @@ impl Embedded {
         settings: EmbeddedSettings,
         shutdown: &CancellationToken,
     ) -> Result<Self> {
-        let EmbeddedSettings { rate_limit, token_lifetime, scorers, allow_paper_scheme } = settings;
+        let EmbeddedSettings {
+            rate_limit,
+            token_lifetime,
+            round_memory,
+            scorers,
+            allow_paper_scheme,
+        } = settings;
         let lock = lock_folder(folder).with_context(|| folder.display().to_string())?;
         // Only a new deployment gets new master keys: they could not decrypt an old one's data.
         let is_new = !folder.join(DATABASE).exists();
@@ -83,7 +93,7 @@ impl Embedded {
         let stores = Stores {
             catalog: catalog.clone(),
             live: Live::in_memory(),
-            blobs: Blobs::in_folder(&folder.join("blobs"))?,
+            blobs: Blobs::in_folder(&folder.join("blobs"))?.with_rounds_in_memory(round_memory),
         };
         let guard = RequestGuard::new(catalog.clone(), rate_limit);
         let registry = keyfold_key_registry::router(catalog, guard.clone(), registry).await?;

@@ -20,7 +20,7 @@ mod simulate;
 pub mod telemetry;
 
 pub use dry_run::CheckpointClient;
-pub use embedded::{Embedded, EmbeddedSettings};
+pub use embedded::{Embedded, EmbeddedSettings, ROUND_MEMORY_MIB};
 pub use local_profile::{ProfileSwitch, switch_to_tenant};
 pub use local_services::LocalServices;
 pub use sandbox::Sandbox;

@@ -11,7 +11,7 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 use tokio_util::sync::CancellationToken;
 
-use crate::embedded::{Embedded, EmbeddedSettings};
+use crate::embedded::{Embedded, EmbeddedSettings, ROUND_MEMORY_MIB};
 use crate::scoring::NoScorers;
 use crate::service::bind;
 
@@ -46,6 +46,7 @@ impl LocalServices {
             let settings = EmbeddedSettings {
                 rate_limit: NonZero::<u32>::MAX,
                 token_lifetime: NEVER,
+                round_memory: u64::from(ROUND_MEMORY_MIB) << 20,
                 scorers: Arc::new(NoScorers::NoLibtorch),
                 allow_paper_scheme,
             };

@@ -21,7 +21,7 @@ from keyfold.records import Campaign, Client, IssuedCredential, ModelVersion, Te
 
 _T = TypeVar("_T")
 _POLL_SECONDS = 0.2
-_TIMEOUTS = ("upload", "roll_call", "seal", "response", "presence")
+_TIMEOUTS = ("upload", "grace", "roll_call", "seal", "response", "presence")
 _log = logging.getLogger("keyfold")
 
 #: A version's number, or "best" for the one that the early stop's best metric was measured on.
@@ -121,6 +121,7 @@ class Admin:
         *,
         min_roster: int | None = None,
         max_roster: int | None = None,
+        upload_quorum: int | None = None,
         settings: Mapping[str, Any] | None = None,
         timeouts: Mapping[str, Duration | str] | None = None,
     ) -> Campaign:
@@ -128,6 +129,7 @@ class Admin:
         change = {
             "min_roster": min_roster,
             "max_roster": max_roster,
+            "upload_quorum": upload_quorum,
             "settings": dict(settings or {}),
             "timeouts": dict(_timeout(*it) for it in (timeouts or {}).items()),
         }

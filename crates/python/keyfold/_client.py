@@ -51,8 +51,17 @@ class Round:
     weight: int
     _fixed_weight: int | None = field(repr=False)
     _model_digest: str = field(repr=False)
+    _is_late: Callable[[], bool] = field(default=lambda: False, repr=False)
     _reported: dict[str, float] = field(default_factory=dict, repr=False)
     _skipped: tuple[str, bool] | None = field(default=None, repr=False)
+
+    @property
+    def is_late(self) -> bool:
+        """Whether the round has gone on without this client, as it may with an upload quorum.
+
+        Nothing is sent then, so a loop that ends its pass at once is ready for the next round.
+        """
+        return self._is_late()
 
     def report(
         self,
@@ -226,7 +235,7 @@ def _rounds(
                 if model is not None:
                     _models.unpack(received, model)
                 own = _models.arrays(received) if model is None else model
-                round = Round(**json.loads(arguments), model=own, weight=weight)
+                round = Round(**json.loads(arguments), model=own, weight=weight, _is_late=session.is_late)
                 yield round
 
                 weight = count("weight", round.weight, least=1)

@@ -28,6 +28,8 @@ struct TrainerCall {
     arguments: Value,
     /// The round's model, for `train`.
     model: keyfold_sdk::Model,
+    /// The round, for `train`.
+    round: Option<RoundInfo>,
     answer: oneshot::Sender<TrainerReply>,
 }
 
@@ -52,6 +54,8 @@ pub(crate) struct Session {
     calls: mpsc::Receiver<TrainerCall>,
     /// Where to send the reply to the call that Python is working on.
     answer: Option<oneshot::Sender<TrainerReply>>,
+    /// The round that Python is training in.
+    round: Option<RoundInfo>,
     stop: Option<DropGuard>,
     running: Option<JoinHandle<keyfold_sdk::Result<()>>>,
 }
@@ -72,18 +76,31 @@ impl Session {
             let _registration = registration;
             run.await
         }));
-        Ok(Self { weight, calls, answer: None, stop: Some(stop.drop_guard()), running })
+        Ok(Self {
+            weight,
+            calls,
+            answer: None,
+            round: None,
+            stop: Some(stop.drop_guard()),
+            running,
+        })
     }
 
     /// Waits for the trainer's next call, and returns its method, its arguments in JSON and its
     /// model. Returns `None` once the campaign has ended.
     fn next(&mut self, py: Python<'_>) -> Result<Option<(&'static str, String, Model)>> {
-        let Some(TrainerCall { method, arguments, model, answer }) = wait(py, self.calls.recv())?
+        let Some(TrainerCall { method, arguments, model, round, answer }) =
+            wait(py, self.calls.recv())?
         else {
             return self.finish(py).map(|()| None);
         };
-        self.answer = Some(answer);
+        (self.answer, self.round) = (Some(answer), round);
         Ok(Some((method, arguments.to_string(), Model(model))))
+    }
+
+    /// Whether the round that is being trained has gone on without this client.
+    fn is_late(&self) -> bool {
+        self.round.as_ref().is_some_and(RoundInfo::is_late)
     }
 
     /// Sets the weight for the rounds after this one.
@@ -139,10 +156,19 @@ impl ChannelTrainer {
         &self,
         method: &'static str,
         arguments: Value,
-        model: keyfold_sdk::Model,
+        training: Option<(keyfold_sdk::Model, RoundInfo)>,
     ) -> Option<TrainerReply> {
+        let (model, round) = training.unzip();
         let (answer, answered) = oneshot::channel();
-        self.calls.blocking_send(TrainerCall { method, arguments, model, answer }).ok()?;
+        self.calls
+            .blocking_send(TrainerCall {
+                method,
+                arguments,
+                model: model.unwrap_or_default(),
+                round,
+                answer,
+            })
+            .ok()?;
         answered.blocking_recv().ok()
     }
 }
@@ -159,11 +185,11 @@ impl Trainer for ChannelTrainer {
     ) -> std::result::Result<Metrics, BoxError> {
         let RoundInfo { number, model_version, model_digest, settings, metrics, weight, .. } =
             round;
-        let round = json!({
+        let arguments = json!({
             "number": number, "model_version": model_version, "settings": settings, "metrics": metrics,
             "_model_digest": model_digest, "_fixed_weight": weight,
         });
-        match self.ask("train", round, std::mem::take(model)) {
+        match self.ask("train", arguments, Some((std::mem::take(model), round.clone()))) {
             Some(TrainerReply::Trained(trained, metrics)) => {
                 *model = trained;
                 Ok(metrics)
@@ -174,16 +200,14 @@ impl Trainer for ChannelTrainer {
     }
 
     fn check_tensors(&mut self, campaign: &Schema) -> std::result::Result<(), BoxError> {
-        match self.ask("check_tensors", json!(campaign), Default::default()) {
+        match self.ask("check_tensors", json!(campaign), None) {
             Some(TrainerReply::Text(Some(mismatch))) => Err(mismatch.into()),
             _ => Ok(()),
         }
     }
 
     fn frozen_digest(&mut self) -> Option<String> {
-        let TrainerReply::Text(digest) =
-            self.ask("frozen_digest", Value::Null, Default::default())?
-        else {
+        let TrainerReply::Text(digest) = self.ask("frozen_digest", Value::Null, None)? else {
             return None;
         };
         digest

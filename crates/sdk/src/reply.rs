@@ -10,7 +10,7 @@ use crate::{Error, diagnosis};
 
 /// The limit on a reply that is read into memory. The largest real ones are the challenge of the
 /// largest cohort, and a page of campaigns.
-const MAX_REPLY_BYTES: usize = 512 << 20;
+pub(crate) const MAX_REPLY_BYTES: usize = 512 << 20;
 /// The start of the detail in a service's 404 for an unknown path. Only this tells it from the 404
 /// for a missing resource.
 const UNKNOWN_ROUTE: &str = "there is no such route";

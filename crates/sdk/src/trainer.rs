@@ -1,12 +1,15 @@
 //! The [`Trainer`] trait, through which a client plugs in its own training code.
 
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
 use crate::{BoxError, Digest, Metrics, Model, Schema};
 
 /// The code that trains a model on one client's data.
 pub trait Trainer: Send + 'static {
     /// This client's weight in the mean, usually its number of examples. The server sees it.
     ///
-    /// It is called again after each round, so the data may grow. It must not block.
+    /// It is called again in each round, after training, so the data may grow. It must not block.
     fn weight(&self) -> u64;
 
     /// Trains `model` in place, keeping its tensors' names, types and shapes.
@@ -69,6 +72,7 @@ pub struct RoundInfo {
     /// The weight that the round has fixed for this client, or `None` if all count equally. After
     /// [`Trainer::weight`] changes, one more round may still use the old weight.
     pub weight: Option<u64>,
+    pub(crate) is_late: Arc<AtomicBool>,
 }
 
 impl RoundInfo {
@@ -82,6 +86,13 @@ impl RoundInfo {
             settings,
             metrics: Vec::new(),
             weight: None,
+            is_late: Arc::default(),
         }
+    }
+
+    /// Whether the round has gone on without this client, as it may in a campaign with an upload
+    /// quorum. Nothing is sent then, so a trainer that returns at once is ready for the next round.
+    pub fn is_late(&self) -> bool {
+        self.is_late.load(Ordering::Relaxed)
     }
 }

@@ -10,14 +10,13 @@ use std::time::Duration;
 
 use bytes::{Buf, Bytes};
 use futures_util::stream;
-use reqwest::{Body, RequestBuilder, StatusCode, header};
-use serde::de::DeserializeOwned;
+use reqwest::{Body, RequestBuilder, Response, StatusCode, header};
 use tokio::sync::{Notify, mpsc};
 use tokio::time::timeout;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use crate::Result;
-use crate::connection::{Attempt, AttemptError, Connection, KeepTrying, copy, read};
+use crate::connection::{Attempt, AttemptError, Connection, KeepTrying, copy};
 
 /// How long a transfer may make no progress. There is no limit on its total time.
 const STALL_TIMEOUT: Duration = Duration::from_secs(120);
@@ -25,12 +24,13 @@ const CHUNK_BYTES: usize = 1 << 16;
 
 impl Connection {
     /// Uploads a body of a few megabytes, with retries. It times out only if it stalls, so any link
-    /// is fast enough.
-    pub(crate) async fn upload<T: DeserializeOwned>(
+    /// is fast enough. `accept` takes the reply.
+    pub(crate) async fn upload<T, F: Future<Output = Attempt<T>>>(
         &self,
         request: RequestBuilder,
         bytes: Bytes,
         keep_trying: KeepTrying,
+        accept: impl Fn(Response) -> F,
     ) -> Result<T> {
         let request = request
             .header(header::CONTENT_TYPE, "application/octet-stream")
@@ -38,7 +38,7 @@ impl Connection {
         self.retry_with(keep_trying, || async {
             let moved = Arc::new(Notify::new());
             let body = notifying_body(bytes.clone(), moved.clone());
-            let reply = async { read(self.send(copy(&request)?.body(body)).await?).await };
+            let reply = async { accept(self.send(copy(&request)?.body(body)).await?).await };
             let stall = async { while timeout(STALL_TIMEOUT, moved.notified()).await.is_ok() {} };
             tokio::select! {
                 reply = reply => reply,

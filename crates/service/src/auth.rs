@@ -20,7 +20,7 @@ use crate::{Failure, Result};
 pub const ALGORITHM: Algorithm = Algorithm::EdDSA;
 
 /// The payload of a token, which is a JWT.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Claims {
     /// Whom the token was issued to.
     #[serde(flatten)]

@@ -92,5 +92,12 @@ pub fn chunks(body: Body, limit: u64) -> impl Stream<Item = Result<Bytes>> + Sen
 
 /// Reads a request's body into memory, unless it is over `limit` bytes.
 pub async fn read_body(body: Body, limit: u64) -> Result<Vec<u8>> {
-    chunks(body, limit).map_ok(Vec::from).try_concat().await
+    // Room that is never written to takes no memory, so a false length costs nothing.
+    let declared = axum::body::HttpBody::size_hint(&body).lower();
+    let mut bytes = Vec::with_capacity(if declared <= limit { declared as usize } else { 0 });
+    let mut chunks = chunks(body, limit);
+    while let Some(chunk) = chunks.try_next().await? {
+        bytes.extend_from_slice(&chunk);
+    }
+    Ok(bytes)
 }

@@ -17,10 +17,11 @@ use chrono::Utc;
 use http_body_util::BodyExt;
 use keyfold_api::Code;
 use keyfold_store::Catalog;
+use keyfold_store::catalog::AuditPosition;
 use tokio::sync::OwnedSemaphorePermit;
 use uuid::Uuid;
 
-use crate::auth::{AuthOutcome, Caller};
+use crate::auth::{AuthOutcome, AuthenticatedClient, Caller};
 use crate::rate_limiter::RateLimiter;
 use crate::token_verifier::TokenVerifier;
 use crate::{Failure, KeyedSemaphore, Result};
@@ -48,8 +49,14 @@ pub enum AnonymousRoute {
     Enrolment,
 }
 
-/// The two concurrency permits that a request holds while it runs: its caller's and its tenant's.
-type Permits = [OwnedSemaphorePermit; 2];
+/// A request that has passed the guard.
+struct Admitted {
+    caller: Caller,
+    /// For a client, the position in its tenant's audit log at which it was still valid.
+    position: Option<AuditPosition>,
+    /// The concurrency permits that the request holds while it runs: its caller's and its tenant's.
+    permits: [OwnedSemaphorePermit; 2],
+}
 
 /// The middleware that authenticates requests and limits them. Clones share their limits.
 #[derive(Clone, Debug)]
@@ -104,7 +111,7 @@ impl RequestGuard {
     }
 
     /// Authenticates a request from its `Authorization` header, and takes its concurrency permits.
-    async fn admit(&self, header: Option<&str>) -> Result<(Caller, Permits)> {
+    async fn admit(&self, header: Option<&str>) -> Result<Admitted> {
         let token = match header.and_then(|header| header.split_once(' ')) {
             Some((scheme, token)) if scheme.eq_ignore_ascii_case("bearer") => token.trim(),
             _ => {
@@ -123,29 +130,40 @@ impl RequestGuard {
         let shared = self.0.tenant_requests.try_acquire(tenant);
         let shared =
             shared.ok_or_else(|| too_many("this tenant has too many requests under way"))?;
-        let permits = [own, shared];
+        Ok(Admitted {
+            caller,
+            position: self.check_revocation(caller).await?,
+            permits: [own, shared],
+        })
+    }
 
-        // A token that is signed and has not expired may still belong to a revoked caller.
-        let (is_valid, detail) = match caller {
-            Caller::Operator => return Ok((caller, permits)),
+    /// Fails if a token that is signed and has not expired belongs to a revoked caller. For a
+    /// client, it returns the position in the audit log at which that was checked.
+    async fn check_revocation(&self, caller: Caller) -> Result<Option<AuditPosition>> {
+        let (catalog, revoked) = (&self.0.catalog, |why| Failure::new(Code::Unauthenticated, why));
+        match caller {
+            Caller::Operator => return Ok(None),
             Caller::Admin(holder) | Caller::Viewer(holder) => {
                 let _permit = self.queue(holder.tenant.0).await?;
-                let is_valid = self.0.catalog.credential_is_valid(holder.credential, Utc::now());
-                (is_valid.await?, "the token's credential has expired or been revoked")
+                let is_valid = Box::pin(catalog.credential_is_valid(holder.credential, Utc::now()));
+                let detail = "the token's credential has expired or been revoked";
+                return is_valid.await?.then_some(None).ok_or_else(|| revoked(detail));
             }
-            Caller::Client(member) => {
-                let _permit = self.queue(member.tenant.0).await?;
-                let is_valid = self.0.catalog.client_is_valid(member.client, member.identity);
-                (is_valid.await?, "the token's client has been revoked, or has changed its keys")
+            Caller::Client(AuthenticatedClient { tenant, client, identity }) => {
+                if let Some(position) = catalog.audit_position(tenant).await? {
+                    let _permit = self.queue(tenant.0).await?;
+                    if catalog.client_is_valid(position, client, identity).await? {
+                        return Ok(Some(position));
+                    }
+                }
             }
-        };
-        is_valid
-            .then_some((caller, permits))
-            .ok_or_else(|| Failure::new(Code::Unauthenticated, detail))
+        }
+        Err(revoked("the token's client has been revoked, or has changed its keys"))
     }
 }
 
-/// The middleware itself. It passes on every request, with its [`AuthOutcome`] attached.
+/// The middleware itself. It passes on every request, with its [`AuthOutcome`] attached, and for a
+/// client its [`AuditPosition`].
 async fn admit_request(
     State(guard): State<RequestGuard>,
     mut request: Request,
@@ -154,7 +172,10 @@ async fn admit_request(
     let header = request.headers().get(AUTHORIZATION).and_then(|value| value.to_str().ok());
     // Boxed, so that the large future of the queries is freed before a long poll starts to wait.
     let (outcome, permits) = match Box::pin(guard.admit(header)).await {
-        Ok((caller, permits)) => (Ok(caller), Some(permits)),
+        Ok(Admitted { caller, position, permits }) => {
+            position.map(|position| request.extensions_mut().insert(position));
+            (Ok(caller), Some(permits))
+        }
         Err(Failure(problem)) => (Err(problem), None),
     };
     request.extensions_mut().insert(AuthOutcome(outcome));

@@ -9,6 +9,7 @@
 pub mod blobs;
 pub mod catalog;
 pub mod live;
+mod memory_budget;
 mod vault;
 
 use std::io;
@@ -18,6 +19,7 @@ use keyfold_api::Problem;
 pub use blobs::Blobs;
 pub use catalog::Catalog;
 pub use live::Live;
+pub use memory_budget::{MemoryBudget, Reservation};
 pub use vault::{MasterKeys, Purpose, Vault};
 
 /// The three stores. Clones share their connections.
@@ -73,6 +75,14 @@ impl Error {
     /// An [`Error::Corrupt`] with this cause.
     pub fn corrupt(cause: impl ToString) -> Self {
         Self::Corrupt(cause.to_string())
+    }
+
+    /// Whether a blob or a file was looked for, and is not there.
+    pub fn is_not_found(&self) -> bool {
+        match self {
+            Self::Io(error) => error.kind() == io::ErrorKind::NotFound,
+            error => matches!(error, Self::Blobs(object_store::Error::NotFound { .. })),
+        }
     }
 }
 

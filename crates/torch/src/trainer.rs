@@ -52,11 +52,12 @@ impl<O: Objective> TorchTrainer<O> {
     }
 
     /// Trains for one round, and returns the mean loss over the last epoch.
-    fn run_epochs(&mut self, settings: Settings, version: u64) -> Result<f64, BoxError> {
+    fn run_epochs(&mut self, settings: Settings, round: &RoundInfo) -> Result<f64, BoxError> {
         let sgd = Sgd { momentum: settings.momentum, wd: settings.weight_decay, ..Sgd::default() };
         let mut optimiser = sgd.build(&self.variables, settings.learning_rate)?;
         let mut proximal = ProximalTerm::new(&self.variables, settings.proximal_mu)?;
-        let mut rng = Xoshiro256PlusPlus::seed_from_u64(self.seed ^ version.rotate_left(32));
+        let mut rng =
+            Xoshiro256PlusPlus::seed_from_u64(self.seed ^ round.model_version.rotate_left(32));
         let mut order = Vec::from_iter(0..self.objective.examples() as i64);
 
         let mut total = Tensor::from(0.0);
@@ -66,6 +67,10 @@ impl<O: Objective> TorchTrainer<O> {
             // The total stays on the device, since reading it would wait for the GPU at each step.
             total = Tensor::from(0.0).f_to_device(self.variables.device())?;
             for batch in indices.f_split(settings.batch_size as i64, 0)? {
+                if round.is_late() {
+                    // The round takes nothing from this client any more.
+                    return Ok(f64::NAN);
+                }
                 let loss = self.objective.loss(&batch)?;
                 optimiser.zero_grad();
                 loss.f_backward().map_err(Error::from)?;
@@ -86,7 +91,7 @@ impl<O: Objective> Trainer for TorchTrainer<O> {
     fn train(&mut self, model: &mut Model, round: &RoundInfo) -> Result<Metrics, BoxError> {
         let settings = Settings::read(&round.settings)?;
         let mut metrics = self.evaluate(model, round)?;
-        metrics.insert("loss".into(), self.run_epochs(settings, round.model_version)?);
+        metrics.insert("loss".into(), self.run_epochs(settings, round)?);
         *model = to_model(&self.variables)?;
         Ok(metrics)
     }

@@ -9,7 +9,7 @@ use keyfold_api::{Campaign, Outcome, TenantId, Void, VoidReason};
 use keyfold_model::Model;
 use keyfold_model::encoding::RoundResult;
 use keyfold_protocol::CheckedDescriptor;
-use keyfold_schemes::{Scheme, SumError};
+use keyfold_schemes::{BoxError, Scheme, SumError};
 use keyfold_service::metrics;
 use keyfold_store::blobs::{Blob, Path};
 use keyfold_store::catalog::{Job, Lease, ModelFiles};
@@ -73,6 +73,9 @@ impl Aggregator {
             match result {
                 Ok(()) => return Ok(()),
                 Err(SumError::InvalidSum(error)) => Void::new(VoidReason::InvalidSum, error),
+                Err(SumError::Input(error)) if self.was_lost(&error) => {
+                    Void::new(VoidReason::Interrupted, "a restart lost the round's uploads")
+                }
                 Err(SumError::Input(error)) => {
                     catalog.renew_lease(job.lease, Utc::now() + RETRY_DELAY * job.attempts).await?;
                     return Err(store_error(error));
@@ -81,6 +84,12 @@ impl Aggregator {
         };
         tracing::warn!(cause = %void, "the round is void");
         catalog.void_job(job.lease, &void, Utc::now()).await
+    }
+
+    /// Whether a job's input was in the memory of an earlier process, so that no attempt can succeed.
+    fn was_lost(&self, error: &BoxError) -> bool {
+        self.stores.blobs.keeps_rounds_in_memory()
+            && error.downcast_ref().is_some_and(Error::is_not_found)
     }
 
     async fn renew_until_lost(self, lease: Lease) {
@@ -95,8 +104,8 @@ impl Aggregator {
     }
 
     async fn carry_out(&self, job: &Job) -> Result<(), SumError> {
-        let campaign = self.stores.catalog.any_campaign(job.lease.campaign).await?;
-        let campaign = campaign.ok_or_else(missing)?;
+        let campaign = self.stores.catalog.status(job.lease.campaign).await?;
+        let campaign = campaign.ok_or_else(missing)?.campaign.clone();
         let scheme = self.scheme(&campaign).await?;
         match job.shard()? {
             Some(shard) => Ok(self.add_up_shard(&campaign, scheme, job.lease, shard).await?),
@@ -107,7 +116,7 @@ impl Aggregator {
     /// Unmasks the round's sum, stores the new model, and makes it the campaign's latest.
     async fn publish(
         &self,
-        campaign: Campaign,
+        campaign: Arc<Campaign>,
         scheme: &'static dyn Scheme,
         job: &Job,
     ) -> Result<(), SumError> {

@@ -27,10 +27,10 @@ impl Aggregator {
     }
 
     async fn set_up(&self, id: CampaignId) -> Result<()> {
-        let Some(campaign) = self.stores.catalog.any_campaign(id).await? else { return Ok(()) };
-        let scheme = self.scheme(&campaign).await?;
+        let Some(status) = self.stores.catalog.status(id).await? else { return Ok(()) };
+        let scheme = self.scheme(&status.campaign).await?;
         if scheme.has_parameters() {
-            return self.set_up_with_parameters(&campaign, scheme).await;
+            return self.set_up_with_parameters(&status.campaign, scheme).await;
         }
         self.opening_secret(id).await.map(drop)
     }

@@ -25,7 +25,7 @@ impl Aggregator {
         let blobs = self.stores.blobs.clone();
         let add = move || {
             let round = CheckedDescriptor::parse_among(&[scheme.id()], &descriptor.0)?;
-            let mut contents = blobs.prefetch(uploads.iter()).map(|part| Ok(part?));
+            let mut contents = blobs.read_each(uploads.iter()).map(|part| Ok(part?));
             scheme.add_parts(&round, part, &stored_parts(&uploads), &mut contents)
         };
         let added = tokio::task::spawn_blocking(add).await.map_err(io::Error::from)?;

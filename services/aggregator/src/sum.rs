@@ -1,5 +1,7 @@
 //! Reading what a cohort sent from the stores, for the campaign's scheme to unmask.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use keyfold_api::Campaign;
 use keyfold_model::encoding::{Averager, Layout, RoundResult};
@@ -20,7 +22,7 @@ pub(crate) struct MaskedSum {
     pub work: Work,
     /// The files of the model version that the round started from.
     pub files: ModelFiles,
-    pub campaign: Campaign,
+    pub campaign: Arc<Campaign>,
     pub opening_secret: Zeroizing<[u8; 32]>,
 }
 
@@ -40,7 +42,7 @@ impl MaskedSum {
             seals: &mut self.seals(),
             responses: responses.iter().map(|(holder, bytes)| (*holder, &bytes.0[..])).collect(),
             parts: parts.iter().map(|blobs| stored_parts(blobs)).collect(),
-            uploads: &mut self.blobs.prefetch(parts.iter().flatten()).map(|part| Ok(part?)),
+            uploads: &mut self.blobs.read_each(parts.iter().flatten()).map(|part| Ok(part?)),
             averager: &|| self.averager(),
         })
     }
@@ -60,7 +62,7 @@ impl MaskedSum {
     /// Each member's seal, in the cohort's order, checked against its digest.
     fn seals(&self) -> impl Iterator<Item = Result<Bytes, BoxError>> {
         let blobs = || self.work.cohort.iter().map(|member| &member.seal);
-        blobs().zip(self.blobs.prefetch(blobs())).map(|(blob, seal)| {
+        blobs().zip(self.blobs.read_each(blobs())).map(|(blob, seal)| {
             let seal = seal?;
             check_digest(blob, Digest::of(&seal)).map(|()| seal)
         })

@@ -9,11 +9,12 @@
 //! - `garbage_collector` removes the blobs of what has been deleted.
 //!
 //! Nothing here looks inside a message: the campaign's scheme does, from `keyfold-schemes`.
-//! A replica holds no state of its own, so any number of them can run.
+//! A replica holds only caches, such as `encrypted_models`, so any number of them can run.
 
 mod absences;
 mod dashboard;
 mod driver;
+mod encrypted_models;
 mod garbage_collector;
 mod live_round;
 mod message_rules;
@@ -25,14 +26,17 @@ mod routes;
 mod simulation;
 mod warnings;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
 use keyfold_api::{CampaignSpec, Problem};
 use keyfold_schemes::Scheme;
 use keyfold_service::{KeyedSemaphore, RequestGuard};
-use keyfold_store::{Blobs, Catalog, Live, MasterKeys, Purpose, Stores, Vault};
+use keyfold_store::{Blobs, Catalog, Live, MasterKeys, MemoryBudget, Purpose, Stores, Vault};
 use tokio_util::sync::CancellationToken;
+
+use crate::encrypted_models::EncryptedModels;
 
 /// How long a request waits for a permit from [`Limits`] before it is refused.
 const LONGEST_QUEUE: Duration = Duration::from_secs(20);
@@ -54,21 +58,22 @@ pub struct Coordinator {
     blobs: Blobs,
     model_keys: Vault,
     lease: Duration,
-    limits: Limits,
+    limits: Arc<Limits>,
+    encrypted_models: EncryptedModels,
     /// Whether the operator allows schemes that do not hide updates.
     allows_insecure_schemes: bool,
     shutdown: CancellationToken,
 }
 
 /// Limits on how many costly requests run at once, so that no one party can starve the others.
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 struct Limits {
     /// For each tenant: initial models, or parts of them, that are arriving.
     model_uploads: KeyedSemaphore,
     /// For each campaign: initial models that are being put together from their parts.
     assemblies: KeyedSemaphore,
-    /// For each tenant: long polls that have been woken and are looking for a task. One signal can
-    /// wake them all, and they share the database's connections.
+    /// For each tenant: long polls that have been woken and are checking their clients' membership.
+    /// One signal can wake them all, and they share the database's connections.
     task_lookups: KeyedSemaphore,
     /// For each client in a campaign: messages that are arriving. That is one, and a stalled attempt.
     messages: KeyedSemaphore,
@@ -76,6 +81,8 @@ struct Limits {
     campaign_uploads: KeyedSemaphore,
     /// The same for each tenant.
     tenant_uploads: KeyedSemaphore,
+    /// For all of those together. A part that finds no room goes to the disk as it arrives.
+    upload_buffers: MemoryBudget,
 }
 
 impl Coordinator {
@@ -94,6 +101,7 @@ impl Coordinator {
             messages: KeyedSemaphore::new(2),
             campaign_uploads: KeyedSemaphore::new(256),
             tenant_uploads: KeyedSemaphore::new(1024),
+            upload_buffers: MemoryBudget::new(128 << 20),
         };
         let allows_insecure_schemes = false;
         Ok(Self {
@@ -102,7 +110,8 @@ impl Coordinator {
             blobs,
             model_keys,
             lease,
-            limits,
+            limits: Arc::new(limits),
+            encrypted_models: EncryptedModels::new(),
             allows_insecure_schemes,
             shutdown,
         })

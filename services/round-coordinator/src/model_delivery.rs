@@ -1,7 +1,8 @@
 //! Encrypting a round's model for its roster. This is the paper's SE.
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 
+use bytes::Bytes;
 use keyfold_api::{Campaign, Client, Opaque};
 use keyfold_protocol::server::ContentKey;
 use keyfold_protocol::{CheckedDescriptor, Digesting, ServerKey, system_rng};
@@ -11,6 +12,7 @@ use rand::CryptoRng;
 use rayon::prelude::*;
 
 use crate::Coordinator;
+use crate::live_round::RoundHeader;
 
 /// A round's model on its way to the roster.
 pub(crate) struct ModelDelivery {
@@ -58,7 +60,31 @@ impl Coordinator {
     ) -> Result<Vec<Opaque>> {
         let path = ModelDelivery::path(campaign, delivery.round.descriptor().round);
         let plain = self.blobs.reader(&model.path).await?;
+        let round = delivery.round.id();
         let encrypt = |output: &mut dyn Write| delivery.encrypt(plain, output, &mut system_rng());
-        Ok(self.blobs.write(path, encrypt).await?.1)
+        // Encryption adds a header, and far less than one byte in a thousand.
+        let bytes = model.bytes + model.bytes / 1000 + 1000;
+        let Some(room) = self.encrypted_models.reserve(bytes) else {
+            return Ok(self.blobs.write(path, encrypt).await?.1);
+        };
+        let in_memory = move || {
+            let mut encrypted = Vec::with_capacity(bytes as usize);
+            encrypt(&mut encrypted).map(|wrapped_keys| (wrapped_keys, room.cover(encrypted)))
+        };
+        let task = tokio::task::spawn_blocking(in_memory);
+        let (wrapped_keys, encrypted) = task.await.map_err(io::Error::from)??;
+        self.blobs.put(&path, encrypted.clone()).await?;
+        self.encrypted_models.insert(campaign.id, round, encrypted);
+        Ok(wrapped_keys)
+    }
+
+    /// The encrypted model of the round in progress, unless it is too large to keep in memory.
+    pub(crate) async fn encrypted_model(
+        &self,
+        campaign: &Campaign,
+        round: &RoundHeader,
+    ) -> Result<Option<Bytes>> {
+        let path = ModelDelivery::path(campaign, round.number);
+        self.encrypted_models.get(campaign.id, round.rules.id, &self.blobs, &path).await
     }
 }

@@ -117,10 +117,32 @@ impl<'a> OnlineSet<'a> {
         self.live.count(&self.table).await
     }
 
-    /// Everyone who is online. Expired entries are removed, and recorded as absences.
+    /// Everyone who is online.
     pub(crate) async fn all(&self, now: Time) -> Result<BTreeMap<ClientId, Presence>> {
+        self.unexpired(self.live.get_all(&self.table).await?, now).await
+    }
+
+    /// At least `wanted` of those who are online, at random, or all of them if they are fewer.
+    pub(crate) async fn some(
+        &self,
+        wanted: usize,
+        now: Time,
+    ) -> Result<BTreeMap<ClientId, Presence>> {
+        // Twice as many are read, since some of them may have expired.
+        let entries = self.live.sample(&self.table, 2 * wanted).await?;
+        let is_whole = entries.len() < 2 * wanted;
+        let online = self.unexpired(entries, now).await?;
+        if is_whole || online.len() >= wanted { Ok(online) } else { self.all(now).await }
+    }
+
+    /// Parses entries. Those that have expired are removed, and recorded as absences.
+    async fn unexpired(
+        &self,
+        entries: BTreeMap<String, Vec<u8>>,
+        now: Time,
+    ) -> Result<BTreeMap<ClientId, Presence>> {
         let mut online = BTreeMap::new();
-        for (client, value) in self.live.get_all(&self.table).await? {
+        for (client, value) in entries {
             let presence: Presence = serde_json::from_slice(&value)?;
             let client = client.parse().map_err(Error::corrupt)?;
             if presence.expires_at > now {
@@ -171,4 +193,29 @@ fn replaced() -> Error {
     let detail = "another process has joined with this client's key file, and only the newer one \
                   takes part. If they are different clients, give each its own name or key file";
     Problem::new(Code::SessionReplaced, detail).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use uuid::Uuid;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_draw_reads_a_sample_unless_too_much_of_that_has_expired() {
+        let live = Live::in_memory();
+        let online = OnlineSet::of(&live, CampaignId(Uuid::nil()));
+        let at = |seconds| Time::UNIX_EPOCH + Duration::from_secs(seconds);
+        for number in 0..1000 {
+            let (id, expires_at) = (Uuid::from_u128(number), at(if number < 12 { 9 } else { 5 }));
+            let presence =
+                Presence { session: SessionId(id), weight: 1, expires_at, heard_at: None };
+            online.beat(ClientId(id), presence, false, at(0)).await.unwrap();
+        }
+        assert_eq!(online.some(10, at(1)).await.unwrap().len(), 20);
+        assert_eq!(online.some(10, at(6)).await.unwrap().len(), 12);
+        assert_eq!(online.at_most().await.unwrap(), 12);
+    }
 }

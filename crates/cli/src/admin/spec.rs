@@ -84,6 +84,12 @@ pub(super) struct ChangeableFlags {
     /// Draw at most this many clients for a round [default: 1000]
     #[arg(long, value_name = "N")]
     max_roster: Option<u32>,
+    /// Once this many clients have uploaded, give the others only the grace period [default: wait for all]
+    #[arg(long, value_name = "N")]
+    upload_quorum: Option<u32>,
+    /// The time that is left to upload once the quorum has [default: 5s]
+    #[arg(long, value_name = "DURATION", value_parser = keyfold_campaign_file::duration)]
+    grace: Option<Duration>,
     /// A value for the trainers, read as JSON or else as text; repeatable
     #[arg(long = "setting", value_name = "KEY=VALUE", value_parser = setting)]
     settings: Vec<(String, Value)>,
@@ -156,9 +162,11 @@ impl ChangeableFlags {
         };
         let mut change = CampaignChange::default();
         (change.min_roster, change.max_roster) = (self.min_roster, self.max_roster);
+        change.upload_quorum = self.upload_quorum;
         change.settings.extend(self.settings);
         let timeouts = &mut change.timeouts;
         timeouts.upload_ms = milliseconds(self.upload_timeout);
+        timeouts.grace_ms = milliseconds(self.grace);
         [timeouts.roll_call_ms, timeouts.seal_ms, timeouts.response_ms] =
             [milliseconds(self.phase_timeout); 3];
         timeouts.presence_ms = milliseconds(self.presence_timeout);
@@ -218,6 +226,7 @@ impl SpecFlags {
 pub(super) fn flag_for(field: &str) -> Option<String> {
     let id = match field {
         "timeouts.upload_ms" => "upload_timeout",
+        "timeouts.grace_ms" => "grace",
         "timeouts.presence_ms" => "presence_timeout",
         "optimiser.name" => "optimiser",
         "optimiser.learning_rate" => "server_learning_rate",

@@ -43,6 +43,10 @@ pub(crate) enum Command {
         /// Create this tenant unless it exists, and make its administrator the current profile
         #[arg(long, value_name = "NAME", conflicts_with = "tls_cert")]
         tenant: Option<String>,
+        /// Keep this many MiB of rounds' uploads in memory, and write only the rest to the disk
+        #[arg(long, env = "KEYFOLD_ROUND_MEMORY", value_name = "MIB")]
+        #[arg(default_value_t = keyfold_host::ROUND_MEMORY_MIB)]
+        round_memory: u32,
         #[command(flatten)]
         listening: Listening,
         #[command(flatten)]
@@ -100,11 +104,14 @@ impl Command {
         metrics::start(component);
 
         let service = match self {
-            Self::Serve { data_dir, tenant, rate, tokens, scoring, insecure, .. } => {
+            Self::Serve {
+                data_dir, tenant, round_memory, rate, tokens, scoring, insecure, ..
+            } => {
                 let data_dir = std::path::absolute(data_dir).context("--data-dir")?;
                 let settings = EmbeddedSettings {
                     rate_limit: rate.rate_limit,
                     token_lifetime: tokens.token_lifetime,
+                    round_memory: u64::from(round_memory) << 20,
                     scorers: scoring.open()?,
                     allow_paper_scheme: insecure.flag.allowed,
                 };

@@ -25,6 +25,7 @@ fn changed(message: &[u8], change: impl FnOnce(&mut Vec<u8>)) -> Vec<u8> {
 }
 
 async fn a_broken_upload_is_refused_and_none_of_it_is_added(deployment: &Deployment) {
+    deployment.keep_rounds_on_disk();
     let campaign = deployment.campaign(spec(3, 1), &flat(&[0.0; 3])).await;
     let mut puppets: [_; 3] = campaign.puppets().await;
     Puppet::play(&mut puppets[1..], 1).await;
@@ -110,6 +111,7 @@ async fn a_bad_round_key_seal_or_response_is_refused(deployment: &Deployment) {
 }
 
 async fn the_same_message_counts_once_and_a_different_one_is_a_conflict(deployment: &Deployment) {
+    deployment.keep_rounds_on_disk();
     let campaign = deployment.campaign(spec(3, 1), &flat(&[0.0; 3])).await;
     let mut puppets: [_; 3] = campaign.puppets().await;
     let (phase, upload) = puppets[0].prepare().await;

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use keyfold_sdk::Phase;
+use keyfold_sdk::{Phase, RoundStatus};
 use tokio::sync::oneshot;
 
 use crate::harness::{
@@ -128,4 +128,30 @@ async fn memory_and_disk_stay_flat_over_many_large_rounds(deployment: &Deploymen
     for (early, late) in early.into_iter().zip(peaks().await) {
         assert!(late < early + 20 * MODEL_BYTES, "from {early} to {late} bytes");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_restart_that_loses_the_uploads_in_memory_voids_only_their_round() {
+    harness::run(Kind::Embedded, async |deployment| {
+        let campaign = deployment.campaign(spec(3, 1), &flat(&[0.0; 3])).await;
+        let mut puppets: [_; 3] = campaign.puppets().await;
+        Puppet::play(&mut puppets, 3).await;
+        // With a pipe in the model's place, the aggregator hangs when it comes to read that.
+        let [model] = &deployment.blobs()[..] else { panic!("only the model is on the disk") };
+        let aside = deployment.folder().join("aside");
+        std::fs::rename(model, &aside).unwrap();
+        succeed(deployment.folder(), &format!("mkfifo {}", model.display()));
+        Puppet::play(&mut puppets, 1).await;
+        let status = async || campaign.admin().round(campaign.id, 1).await.unwrap().round.status;
+        eventually(async || (status().await == RoundStatus::Aggregating).then_some(())).await;
+
+        deployment.stop();
+        std::fs::rename(&aside, model).unwrap();
+        deployment.restart(&[]);
+        let void = campaign.ended(1).await.round.void.unwrap();
+        assert_eq!(void.detail, "a restart lost the round's uploads");
+        campaign.train((0..3).map(Shift::of)).await;
+        assert_near(&campaign.values(1).await, &[1.0 / 3.0; 3]);
+    })
+    .await;
 }

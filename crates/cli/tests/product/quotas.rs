@@ -126,6 +126,7 @@ async fn retention_keeps_the_latest_the_best_and_the_blobs_of_a_copy(deployment:
 async fn deleting_a_campaign_or_a_tenant_removes_its_blobs_and_nobody_elses(
     deployment: &Deployment,
 ) {
+    deployment.keep_rounds_on_disk();
     let model = flat(&[0.0; 3]);
     let spared = deployment.tenant("spared").await.campaign(spec(3, 1), &model).await;
     let tenant = deployment.tenant("tenant").await;

@@ -101,6 +101,7 @@ const ROUTES: &[(&[Who], &[&str])] = &[
             "GET campaigns/{campaign}/sessions/{session}/task",
             "GET campaigns/{campaign}/rounds/{round}/model",
             "PUT campaigns/{campaign}/rounds/{round}/messages/{phase}",
+            "GET campaigns/{campaign}/rounds/{round}/upload-status",
             "PUT campaigns/{campaign}/rounds/{round}/withdrawal",
         ],
     ),

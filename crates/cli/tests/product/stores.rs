@@ -199,6 +199,12 @@ async fn changes_are_guarded_and_signals_arrive(ours: Live, theirs: Live) {
     assert_eq!(theirs.get_all(table).await.unwrap().len(), 19_999);
     assert_eq!(theirs.count(table).await.unwrap(), 19_999);
 
+    let sample = async |count| theirs.sample(table, count).await.unwrap();
+    let (one, another) = (sample(50).await, sample(50).await);
+    assert!(one.len() == 50 && one != another && one.values().all(|value| *value == [1]));
+    assert_eq!(sample(30_000).await, theirs.get_all(table).await.unwrap());
+    assert!(theirs.sample("absent", 5).await.unwrap().is_empty());
+
     // Redis drops what is published before a subscription is up, hence the repeats.
     let topic = Topic::Driver(CampaignId(Uuid::new_v4()));
     let mut listener = theirs.listen(&[topic]);

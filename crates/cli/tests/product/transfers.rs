@@ -78,6 +78,7 @@ fn stored_uploads(deployment: &Deployment) -> usize {
 }
 
 async fn a_sender_that_leaves_before_the_reply_strands_no_blob(deployment: &Deployment) {
+    deployment.keep_rounds_on_disk();
     let campaign = deployment.campaign(spec(3, 1), &flat(&[0.0; 3])).await;
     let [mut puppet, _, _] = campaign.puppets().await;
     let (phase, upload) = puppet.prepare().await;

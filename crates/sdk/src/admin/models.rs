@@ -15,7 +15,7 @@ use keyfold_protocol::Digesting;
 use reqwest::Method;
 use tokio::time::Instant;
 
-use crate::connection::{Attempt, AttemptError, KeepTrying};
+use crate::connection::{Attempt, AttemptError, KeepTrying, read};
 use crate::transfer::blocking;
 use crate::{Admin, Error, Result};
 
@@ -138,14 +138,14 @@ impl Admin {
         let parts = u32::try_from(bytes.div_ceil(MODEL_PART_BYTES)).unwrap_or(u32::MAX);
         let (mut file, first) = next_part(Digesting::new(file)).await?;
         if parts <= 1 {
-            let upload = self.0.upload(request(""), first.into(), KeepTrying::Never);
+            let upload = self.0.upload(request(""), first.into(), KeepTrying::Never, read);
             return upload.await.inspect(|_| progress(bytes));
         }
         check_header(&first)?;
         let mut content = first;
         for part in 0..parts {
             let request = request(&format!("/parts/{part}"));
-            let () = self.0.upload(request, content.into(), KeepTrying::Never).await?;
+            let () = self.0.upload(request, content.into(), KeepTrying::Never, read).await?;
             progress(file.bytes_seen());
             (file, content) = next_part(file).await?;
         }

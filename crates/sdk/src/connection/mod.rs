@@ -22,7 +22,7 @@ use crate::{Error, Result, Server};
 
 /// The timeout of one attempt at an ordinary request. It is longer than the server's default wait
 /// in a long poll.
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(45);
+pub(crate) const REQUEST_TIMEOUT: Duration = Duration::from_secs(45);
 /// The timeout of a request that takes no token. It is short because heartbeats wait for a sign-in.
 const SIGN_IN_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -87,6 +87,19 @@ impl Connection {
     ) -> Attempt<T> {
         let attempt = async { read(self.send(copy(request)?).await?).await };
         timeout(limit, attempt).await.map_err(AttemptError::network)?
+    }
+
+    /// As [`Self::call`], but `accept` takes the reply, and need not read all of it.
+    pub(crate) async fn call_with<T, F: Future<Output = Attempt<T>>>(
+        &self,
+        request: RequestBuilder,
+        accept: impl Fn(Response) -> F,
+    ) -> Result<T> {
+        let attempt = || async { accept(self.send(copy(&request)?).await?).await };
+        self.retry(|| async {
+            timeout(REQUEST_TIMEOUT, attempt()).await.map_err(AttemptError::network)?
+        })
+        .await
     }
 
     /// As [`Self::call`], but returns `None` if the server lacks the route, as an older release

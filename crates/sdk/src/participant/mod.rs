@@ -5,6 +5,7 @@ mod exit;
 mod preflight;
 mod round;
 mod session;
+mod task_stream;
 mod warnings;
 
 use std::fmt;

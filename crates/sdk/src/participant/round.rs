@@ -2,10 +2,12 @@
 //!
 //! A round's secrets live in local variables, so they are dropped however the client leaves it.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use bytes::Bytes;
 use keyfold_api::{AbsenceReason, Code, Opaque, Peer, Phase, Task, Wait};
-use keyfold_protocol::client::{AcceptedRound, Client, Refusal};
+use keyfold_protocol::client::{AcceptedRound, Client, ReceivedModel, Refusal};
 use keyfold_protocol::{DescriptorError, Digest, Identity};
 use keyfold_schemes::{ClientStep, Scheme, TrainingResult};
 
@@ -13,9 +15,12 @@ use super::event::{Event, Observer};
 use super::exit::{Disclosure, Exit};
 use super::preflight;
 use super::session::Session;
+use super::task_stream::TaskStream;
 use super::warnings::UpdateWarnings;
 use crate::transfer::blocking;
 use crate::{Error, Result, RoundInfo, Trainer};
+
+const LATE: &str = "the round went on without this client while it was still training";
 
 /// A client's loop over a campaign's rounds: it waits to be drawn, takes part, and waits again.
 pub(super) struct RoundLoop<'a> {
@@ -28,6 +33,18 @@ pub(super) struct RoundLoop<'a> {
     warnings: UpdateWarnings,
     /// The scheme's public parameters, once they have been fetched.
     parameters: Option<Arc<[u8]>>,
+    /// The tasks that the reply to its last message may still bring.
+    tasks: TaskStream,
+    /// The task that ended a round early, until the client has acted on it.
+    ending: Option<Task>,
+}
+
+/// What a round's first task tells a client.
+struct Assignment {
+    descriptor: Opaque,
+    weight: u32,
+    wrapped_key: Opaque,
+    roster: Vec<Peer>,
 }
 
 impl<'a> RoundLoop<'a> {
@@ -46,6 +63,8 @@ impl<'a> RoundLoop<'a> {
             observer,
             warnings: UpdateWarnings::default(),
             parameters: None,
+            tasks: TaskStream::default(),
+            ending: None,
         }
     }
 
@@ -64,8 +83,22 @@ impl<'a> RoundLoop<'a> {
                     }
                     return self.observer.report(Event::CampaignOver { state });
                 }
-                Task::Train { round, descriptor, weight, wrapped_key, roster } => {
-                    match self.take_part(round, descriptor, weight, wrapped_key, &roster).await {
+                Task::Train { round, descriptor, weight, wrapped_key, roster, has_quorum } => {
+                    let assignment = Assignment { descriptor, weight, wrapped_key, roster };
+                    let (session, is_late) = (self.session, Arc::<AtomicBool>::default());
+                    // The watch outlives the upload, so that its connection can be used again.
+                    let watch = async {
+                        if has_quorum {
+                            session.await_cutoff(round).await;
+                            is_late.store(true, Ordering::Relaxed);
+                        }
+                        std::future::pending().await
+                    };
+                    let result = tokio::select! {
+                        result = self.take_part(round, assignment, is_late.clone()) => result,
+                        never = watch => never,
+                    };
+                    match result {
                         Ok(()) | Err(Exit::RoundOver) => {}
                         Err(Exit::SatOut(reason, disclosure)) => {
                             self.sit_out(round, reason, disclosure).await?
@@ -78,13 +111,28 @@ impl<'a> RoundLoop<'a> {
                 Task::Wait { .. } => continue,
             };
             was_drawn = true;
-            // The weight is declared before the round ends, so that it is in time for the next.
-            let weight = declare(
-                &mut self.client,
-                &**self.trainer.lock().unwrap_or_else(PoisonError::into_inner),
-            );
-            self.session.set_weight(weight).await?;
+            self.declare_weight().await?;
             self.await_end(round).await?;
+        }
+    }
+
+    /// Tells the coordinator if the trainer's weight has changed, in time for the next round.
+    async fn declare_weight(&mut self) -> Result<()> {
+        let weight = {
+            let trainer = self.trainer.lock().unwrap_or_else(PoisonError::into_inner);
+            declare(&mut self.client, &**trainer)
+        };
+        self.session.set_weight(weight).await
+    }
+
+    /// Waits for the next task in a round.
+    async fn task(&mut self, round: u64) -> Result<Task> {
+        if let Some(ending) = self.ending.take() {
+            return Ok(ending);
+        }
+        match self.tasks.next().await {
+            None | Some(Task::Wait { .. }) => self.session.task(round).await,
+            Some(task) => Ok(task),
         }
     }
 
@@ -92,7 +140,10 @@ impl<'a> RoundLoop<'a> {
     async fn await_task(&mut self, was_drawn: bool) -> Result<Task, Exit> {
         // A client that has been drawn before knows that it is waiting to be drawn again.
         let mut known = was_drawn.then_some(Wait::Coordinator);
-        let mut task = self.session.idle_briefly().await?;
+        let mut task = match self.tasks.next().await {
+            Some(task) => task,
+            None => self.session.idle_briefly().await?,
+        };
         while let Task::Wait { waiting_for } = task {
             if let Some(wait) = waiting_for.filter(|&wait| known != Some(wait)) {
                 known = Some(wait);
@@ -125,11 +176,10 @@ impl<'a> RoundLoop<'a> {
     async fn take_part(
         &mut self,
         round: u64,
-        descriptor: Opaque,
-        weight: u32,
-        wrapped_key: Opaque,
-        roster: &[Peer],
+        Assignment { descriptor, weight, wrapped_key, roster }: Assignment,
+        is_late: Arc<AtomicBool>,
     ) -> Result<(), Exit> {
+        let delivered = self.tasks.take_rest();
         let opened = match self.client.open(&descriptor.0, weight, &wrapped_key.0) {
             Ok(opened) => opened,
             // If the keys were rotated during the poll, this round is meant for the new ones. That is
@@ -140,7 +190,8 @@ impl<'a> RoundLoop<'a> {
             }
         };
         let pins = self.client.policy().pinned();
-        if let Some(reason) = pins.and_then(|pins| preflight::unpinned(roster, pins, self.identity))
+        if let Some(reason) =
+            pins.and_then(|pins| preflight::unpinned(&roster, pins, self.identity))
         {
             return Err(Exit::SatOut(reason, Disclosure::Reason));
         }
@@ -153,29 +204,33 @@ impl<'a> RoundLoop<'a> {
             tracing::warn!(round, "this round's scheme does not hide the update");
         }
         let phases = scheme.kind(opened.round()).0;
-        let mut next = Some(self.train_and_upload(round, scheme, opened).await?);
+        let (opened, received) = self.fetch_inputs(round, scheme, opened, delivered).await?;
+        let mut next = Some(self.train_and_upload(round, scheme, opened, received, is_late).await?);
+        // From here on, the round may end and the next be drawn within a few milliseconds.
+        self.declare_weight().await?;
         for &phase in phases.iter().filter(|&&phase| phase != Phase::Upload) {
             let Some(step) = next else { break };
             let notice = self.await_call(round, phase).await?;
             let reply = blocking(move || step.run(&notice.0)).await?;
             next = reply.next;
             match self.session.send(round, phase, reply.message).await {
-                // Enough other key holders were quicker. This client's update is still in the sum.
+                // An older server says so if enough other key holders were quicker.
                 Err(error)
                     if phase == Phase::Response && error.code() == Some(Code::PhaseClosed) => {}
-                result => result?,
+                result => self.tasks = result?,
             }
         }
         Ok(())
     }
 
-    /// Fetches the model, trains it, and sends the hidden update. Returns the next phase's step.
-    async fn train_and_upload(
+    /// Fetches the scheme's parameters and the round's model. Hands `opened` back with the model.
+    async fn fetch_inputs(
         &mut self,
         round: u64,
         scheme: &'static dyn Scheme,
         opened: AcceptedRound,
-    ) -> Result<ClientStep, Exit> {
+        delivered: Bytes,
+    ) -> Result<(AcceptedRound, ReceivedModel), Exit> {
         if scheme.has_parameters() && self.parameters.is_none() {
             self.parameters = Some(self.session.parameters().await?.into());
         }
@@ -184,7 +239,18 @@ impl<'a> RoundLoop<'a> {
             let cause = "the campaign's parameters do not match the digest in the descriptor";
             return Err(Refusal::Scheme(cause.into()).into());
         }
-        let (opened, received) = self.session.model(round, opened).await?;
+        Ok(self.session.model(round, opened, delivered).await?)
+    }
+
+    /// Trains the model, and sends the hidden update. Returns the next phase's step.
+    async fn train_and_upload(
+        &mut self,
+        round: u64,
+        scheme: &'static dyn Scheme,
+        opened: AcceptedRound,
+        received: ReceivedModel,
+        is_late: Arc<AtomicBool>,
+    ) -> Result<ClientStep, Exit> {
         let descriptor = opened.round().descriptor();
         let info = RoundInfo {
             number: descriptor.round,
@@ -193,20 +259,23 @@ impl<'a> RoundLoop<'a> {
             settings: descriptor.settings.clone(),
             metrics: descriptor.encoding.metrics.clone(),
             weight: (!descriptor.equal_weights).then(|| opened.weight().into()),
+            is_late,
         };
         let (trainer, parameters) = (self.trainer.clone(), self.parameters.clone());
         let train_and_hide = move || {
             let mut trained = received.model().clone();
             let mut trainer = trainer.lock().unwrap_or_else(PoisonError::into_inner);
             let metrics = trainer.train(&mut trained, &info).map_err(Error::Trainer)?;
+            if info.is_late() {
+                return Err(Exit::SatOut(LATE.into(), Disclosure::Nothing));
+            }
             let training = TrainingResult { received, trained, metrics: metrics.clone() };
-            let hidden = scheme.hide(opened, training, parameters.as_deref());
-            Ok::<_, Error>((hidden.map_err(Error::Refused)?, metrics))
+            Ok((scheme.hide(opened, training, parameters.as_deref())?, metrics))
         };
         let ((upload, step), metrics) = blocking(train_and_hide).await?;
 
         let upload = Arc::from(upload);
-        self.session.upload(round, &upload).await?;
+        self.tasks = self.session.upload(round, &upload).await?;
         for warning in self.warnings.after(upload.remarks(), &metrics) {
             self.observer.warn(warning)?;
         }
@@ -215,12 +284,15 @@ impl<'a> RoundLoop<'a> {
 
     /// Waits to be called for `phase`, and returns its notice.
     async fn await_call(&mut self, round: u64, phase: Phase) -> Result<Opaque, Exit> {
-        match self.session.task(round).await? {
+        match self.task(round).await? {
             Task::Send { phase: called, notice, .. } if called == phase => {
                 self.observer.report(Event::Step { round, phase })?;
                 Ok(notice)
             }
-            Task::RoundOver { .. } | Task::CampaignOver { .. } => Err(Exit::RoundOver),
+            ending @ (Task::RoundOver { .. } | Task::CampaignOver { .. }) => {
+                self.ending = Some(ending);
+                Err(Exit::RoundOver)
+            }
             _ => {
                 let reason = "the coordinator asked for a message out of turn";
                 Err(Exit::SatOut(reason.into(), Disclosure::Reason))
@@ -231,7 +303,7 @@ impl<'a> RoundLoop<'a> {
     /// Waits for a round to end. If it asks for another message meanwhile, the client withdraws.
     async fn await_end(&mut self, round: u64) -> Result<(), Exit> {
         loop {
-            match self.session.task(round).await? {
+            match self.task(round).await? {
                 Task::RoundOver { void, .. } => {
                     return self.observer.report(Event::RoundOver { round, void });
                 }

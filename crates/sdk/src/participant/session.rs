@@ -8,7 +8,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use keyfold_api::{
     AbsenceReason, AbsenceReport, CampaignId, CampaignTerms, Code, Heartbeat, MAX_ABSENCE_CHARS,
-    PartQuery, Phase, Poll, Pulse, Sender, SessionId, Task,
+    PartQuery, Phase, Poll, Pulse, Sender, SessionId, TASKS_VERSION, Task, TasksQuery,
+    UploadStatus,
 };
 use keyfold_protocol::client::{AcceptedRound, ReceiveError, ReceivedModel};
 use keyfold_schemes::Upload;
@@ -17,6 +18,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, timeout};
 use uuid::Uuid;
 
+use super::task_stream::TaskStream;
 use crate::connection::{Attempt, AttemptError, Connection, KeepTrying, read};
 use crate::transfer::blocking;
 use crate::{Error, Result};
@@ -169,11 +171,12 @@ impl Session {
         }
     }
 
-    /// Fetches the round's model, and hands `opened` back with it.
+    /// Fetches the round's model, unless it has come with the task. Hands `opened` back with it.
     pub(super) async fn model(
         &self,
         round: u64,
         opened: AcceptedRound,
+        delivered: Bytes,
     ) -> Result<(AcceptedRound, ReceivedModel)> {
         let opened = Arc::new(opened);
         let receiver = opened.clone();
@@ -183,9 +186,34 @@ impl Session {
                 ReceiveError::Refused(refusal) => Error::Refused(refusal).into(),
             })
         };
-        let received =
-            self.connection.download(self.in_round(Method::GET, round, "model"), receive).await?;
+        // A model that comes with its task is small enough to decrypt on this thread.
+        let received = match receive(&mut &delivered[..]) {
+            Err(AttemptError::Transient(..)) => {
+                self.connection
+                    .download(self.in_round(Method::GET, round, "model"), receive)
+                    .await?
+            }
+            Err(AttemptError::Permanent(error)) => return Err(error),
+            Ok(received) => {
+                drop(receive);
+                received
+            }
+        };
         Ok((Arc::into_inner(opened).expect("the download has dropped its share"), received))
+    }
+
+    /// Waits until a round no longer waits for this client's upload. If the server cannot say, this
+    /// never returns.
+    pub(super) async fn await_cutoff(&self, round: u64) {
+        loop {
+            match self.connection.optional(self.in_round(Method::GET, round, "upload-status")).await
+            {
+                Ok(Some(UploadStatus { is_awaited: true })) => {}
+                Ok(Some(_)) => return,
+                // Any error that matters also reaches the upload.
+                _ => std::future::pending().await,
+            }
+        }
     }
 
     /// Fetches the campaign's public parameters, in a scheme that has any.
@@ -200,26 +228,34 @@ impl Session {
         self.connection.download(self.in_campaign(Method::GET, "parameters"), read).await
     }
 
-    /// Sends each part while the next is being made.
-    pub(super) async fn upload(&self, round: u64, upload: &Arc<dyn Upload>) -> Result<()> {
+    /// Sends each part while the next is being made. Returns the tasks that follow.
+    pub(super) async fn upload(&self, round: u64, upload: &Arc<dyn Upload>) -> Result<TaskStream> {
         let mut making = (0..upload.parts()).map(|part| {
             let upload = upload.clone();
             (part, blocking(move || Bytes::from(upload.part(part))))
         });
-        let mut next = making.next();
+        let (mut next, mut tasks) = (making.next(), TaskStream::default());
         while let Some((part, bytes)) = next {
             let bytes = bytes.await;
             next = making.next();
-            let request = self.message(round, Phase::Upload).query(&PartQuery { part: Some(part) });
-            let () = self.connection.upload(request, bytes, KeepTrying::WhileRateLimited).await?;
+            let request = self.message(round, Phase::Upload, next.is_none());
+            let request = request.query(&PartQuery { part: Some(part) });
+            let keep_trying = KeepTrying::WhileRateLimited;
+            tasks = self.connection.upload(request, bytes, keep_trying, TaskStream::of).await?;
         }
-        Ok(())
+        Ok(tasks)
     }
 
-    pub(super) async fn send(&self, round: u64, phase: Phase, message: Vec<u8>) -> Result<()> {
-        let request =
-            self.message(round, phase).header(header::CONTENT_TYPE, "application/octet-stream");
-        self.connection.call(request.body(message)).await
+    /// Sends the message of a phase after the upload. Returns the tasks that follow.
+    pub(super) async fn send(
+        &self,
+        round: u64,
+        phase: Phase,
+        message: Vec<u8>,
+    ) -> Result<TaskStream> {
+        let request = self.message(round, phase, true).body(message);
+        let request = request.header(header::CONTENT_TYPE, "application/octet-stream");
+        self.connection.call_with(request, TaskStream::of).await
     }
 
     pub(super) async fn withdraw(&self, round: u64) -> Result<()> {
@@ -247,8 +283,9 @@ impl Session {
         self.request(Method::GET, "/task").query(poll)
     }
 
-    fn message(&self, round: u64, phase: Phase) -> RequestBuilder {
-        self.in_round(Method::PUT, round, &format!("messages/{phase}"))
+    fn message(&self, round: u64, phase: Phase, wants_tasks: bool) -> RequestBuilder {
+        let tasks = TasksQuery { tasks: wants_tasks.then_some(TASKS_VERSION) };
+        self.in_round(Method::PUT, round, &format!("messages/{phase}")).query(&tasks)
     }
 
     fn in_round(&self, method: Method, round: u64, rest: &str) -> RequestBuilder {

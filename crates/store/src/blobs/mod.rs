@@ -1,6 +1,7 @@
 //! The blob store: large, immutable files in an object store or a local folder.
 
 mod environment;
+mod memory;
 mod path;
 mod probe;
 mod reading;
@@ -10,6 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::{fs, io};
 
+use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt};
 use keyfold_protocol::Digest;
 use object_store::local::LocalFileSystem;
@@ -19,10 +21,11 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 use url::Url;
 
+use self::memory::MemoryBlobs;
 pub use self::path::Path;
 use self::probe::WriteProbe;
 pub use self::reading::Content;
-use crate::Result;
+use crate::{MemoryBudget, Result};
 
 /// The most blobs that are sent from temporary files to an object store at once. Each one is in
 /// memory while it is sent.
@@ -46,6 +49,10 @@ pub struct Blob {
 #[derive(Clone)]
 pub struct Blobs {
     store: Arc<dyn ObjectStore>,
+    /// The same store, for writing the blobs of rounds. In a folder, it does not wait for the disk:
+    /// a blob that a power cut damages fails its digest, and that only voids its round.
+    round_store: Arc<dyn ObjectStore>,
+    memory: Option<Arc<MemoryBlobs>>,
     /// The root folder, if the store is on the local disk.
     folder: Option<Arc<std::path::Path>>,
     spooled_puts: Arc<Semaphore>,
@@ -75,17 +82,47 @@ impl Blobs {
     /// Opens a store in a local folder, which it creates if need be.
     pub fn in_folder(folder: &std::path::Path) -> Result<Self> {
         fs::create_dir_all(folder)?;
-        let store = LocalFileSystem::new_with_prefix(folder)?.with_fsync(true);
-        Ok(Self::new(store, Some(folder)))
+        let open = |fsync| LocalFileSystem::new_with_prefix(folder).map(|it| it.with_fsync(fsync));
+        Ok(Self { round_store: Arc::new(open(false)?), ..Self::new(open(true)?, Some(folder)) })
+    }
+
+    /// Keeps up to `bytes` of rounds' blobs in memory, where only clones of this handle see them.
+    #[must_use]
+    pub fn with_rounds_in_memory(self, bytes: u64) -> Self {
+        Self { memory: Some(Arc::new(MemoryBlobs::new(MemoryBudget::new(bytes)))), ..self }
+    }
+
+    /// Whether a restart loses the blobs of rounds, since some are only in memory.
+    pub fn keeps_rounds_in_memory(&self) -> bool {
+        self.memory.is_some()
+    }
+
+    /// A blob's content, if it has never left this process's memory.
+    pub fn in_memory(&self, path: &Path) -> Option<Bytes> {
+        self.memory.as_ref()?.get(path)
+    }
+
+    fn store_for(&self, path: &Path) -> &Arc<dyn ObjectStore> {
+        if path.is_in_round() { &self.round_store } else { &self.store }
     }
 
     fn new(store: impl ObjectStore, folder: Option<&std::path::Path>) -> Self {
-        let (store, spooled_puts) = (Arc::new(store), Arc::new(Semaphore::new(MAX_SPOOLED_PUTS)));
-        Self { store, folder: folder.map(Arc::from), spooled_puts, write_probe: Arc::default() }
+        let store = Arc::new(store);
+        Self {
+            round_store: store.clone(),
+            store,
+            memory: None,
+            folder: folder.map(Arc::from),
+            spooled_puts: Arc::new(Semaphore::new(MAX_SPOOLED_PUTS)),
+            write_probe: Arc::default(),
+        }
     }
 
     /// Removes a blob that nothing refers to. A failure only wastes space, so it is just logged.
     pub async fn discard(&self, path: &Path) {
+        if self.memory.as_ref().is_some_and(|memory| memory.remove(path)) {
+            return;
+        }
         match self.store.delete(&path.key()).await {
             Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
             Err(error) => tracing::warn!(%error, "could not remove an unused blob"),
@@ -94,6 +131,7 @@ impl Blobs {
 
     /// Removes every blob in `folder`, except those in `keep`.
     pub async fn sweep(&self, folder: &Path, keep: &[&Path]) -> Result<()> {
+        self.memory.iter().for_each(|memory| memory.sweep(folder, keep));
         if let Some(root) = &self.folder {
             let keep = keep.iter().map(|path| root.join(&path.0)).collect();
             let folder = root.join(&folder.0);
@@ -193,6 +231,32 @@ mod tests {
                 assert!(read == content[start as usize..]);
             }
         }
+    }
+
+    #[tokio::test]
+    async fn a_rounds_blobs_stay_in_memory_while_there_is_room_and_models_never_do() {
+        let disk = tempfile::tempdir().unwrap();
+        let blobs = Blobs::in_folder(disk.path()).unwrap().with_rounds_in_memory(8192);
+        let is_kept_in_memory = async |name: &str| {
+            let (path, content) = (Path(format!("t/c/{name}")), name.repeat(4000 / name.len()));
+            blobs.put(&path, content.clone()).await.unwrap();
+            assert_eq!(blobs.get(&path).await.unwrap(), content);
+            let rest = blobs.stream(&path, 7).await.unwrap().chunks;
+            assert_eq!(rest.map_ok(Vec::from).try_concat().await.unwrap(), content[7..].as_bytes());
+            !disk.path().join(&path.0).exists()
+        };
+        assert!(!is_kept_in_memory("models/1/a").await);
+        assert!(is_kept_in_memory("rounds/1/a").await && is_kept_in_memory("rounds/10/a").await);
+        assert!(!is_kept_in_memory("rounds/1/b").await);
+
+        blobs.sweep(&Path("t/c/rounds/1".into()), &[]).await.unwrap();
+        for (name, exists) in [("1/a", false), ("1/b", false), ("10/a", true)] {
+            let found = blobs.find(&Path(format!("t/c/rounds/{name}"))).await.unwrap();
+            assert_eq!(found.is_some(), exists, "{name}");
+        }
+        assert!(is_kept_in_memory("rounds/2/a").await);
+        blobs.discard(&Path("t/c/rounds/2/a".into())).await;
+        assert!(is_kept_in_memory("rounds/2/b").await && !is_kept_in_memory("rounds/2/c").await);
     }
 
     #[tokio::test]

@@ -47,6 +47,11 @@ impl Path {
         self.child(&format!("{stem}-{}", Uuid::new_v4().simple()))
     }
 
+    /// Whether this is in a round's folder, and so of no use once that round has ended.
+    pub(super) fn is_in_round(&self) -> bool {
+        self.0.split('/').nth(2) == Some("rounds")
+    }
+
     /// The folder that contains this path.
     pub(crate) fn folder(&self) -> Self {
         Self(self.0.rsplit_once('/').map_or(&*self.0, |(folder, _)| folder).into())

@@ -13,11 +13,13 @@ use tokio_util::io::{StreamReader, SyncIoBridge};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Blob, Blobs, Path};
-use crate::{Error, Result};
+use crate::Result;
 
 /// The size of each read from a local file. It is small because every download in progress keeps
 /// one or two chunks in memory.
 const CHUNK_BYTES: u64 = 64 << 10;
+/// The size of each chunk of a blob that is in memory anyway.
+const SLICE_BYTES: u64 = 1 << 20;
 /// [`Blobs::prefetch`] reads ahead by about this many bytes, and by at most [`PREFETCH_BLOBS`]
 /// blobs.
 const PREFETCH_BYTES: u64 = 24 << 20;
@@ -31,22 +33,39 @@ pub struct Content {
     pub chunks: BoxStream<'static, io::Result<Bytes>>,
 }
 
+impl Content {
+    /// Streams `bytes` from `start`, or from the beginning if `start` is past the last of them.
+    pub fn of(bytes: Bytes, start: u64) -> Self {
+        let end = bytes.len() as u64;
+        let range = if start < end { start..end } else { 0..end };
+        let slice = move |at: u64| Ok(bytes.slice(at as usize..end.min(at + SLICE_BYTES) as usize));
+        let chunks = stream::iter(range.clone().step_by(SLICE_BYTES as usize).map(slice)).boxed();
+        Self { range, chunks }
+    }
+}
+
 impl Blobs {
     /// Reads a blob into memory. It is an error if there is none.
     pub async fn get(&self, path: &Path) -> Result<Bytes> {
-        Ok(self.store.get(&path.key()).await?.bytes().await?)
+        match self.in_memory(path) {
+            Some(bytes) => Ok(bytes),
+            None => Ok(self.store.get(&path.key()).await?.bytes().await?),
+        }
     }
 
     /// Reads a blob into memory, or returns `None` if there is none.
     pub async fn find(&self, path: &Path) -> Result<Option<Bytes>> {
         match self.get(path).await {
-            Err(Error::Blobs(object_store::Error::NotFound { .. })) => Ok(None),
+            Err(error) if error.is_not_found() => Ok(None),
             found => found.map(Some),
         }
     }
 
     /// Streams a blob from byte `start`, or from the beginning if `start` is past its last byte.
     pub async fn stream(&self, path: &Path, start: u64) -> Result<Content> {
+        if let Some(bytes) = self.in_memory(path) {
+            return Ok(Content::of(bytes, start));
+        }
         let has_start = start > 0 && start < self.store.head(&path.key()).await?.size;
         let range = has_start.then_some(GetRange::Offset(start));
         let object = self.store.get_opts(&path.key(), GetOptions::new().with_range(range)).await?;
@@ -60,7 +79,7 @@ impl Blobs {
         Ok(Content { range: object.range, chunks })
     }
 
-    /// Opens a blob as a blocking reader, which must not be used on an async thread.
+    /// Opens a model's file as a blocking reader, which must not be used on an async thread.
     pub async fn reader(&self, path: &Path) -> Result<Box<dyn Read + Send>> {
         Ok(match self.store.get(&path.key()).await?.payload {
             GetResultPayload::File(file, _) => Box::new(file),
@@ -70,10 +89,23 @@ impl Blobs {
         })
     }
 
-    /// Yields the content of each blob in order, while it fetches the next ones in the background.
+    /// Yields the content of each blob in order.
     ///
     /// The iterator blocks, so it must not be used on an async thread.
-    pub fn prefetch<'a>(
+    pub fn read_each<'a>(
+        &'a self,
+        blobs: impl Iterator<Item = &'a Blob> + 'a,
+    ) -> Box<dyn Iterator<Item = Result<Bytes>> + 'a> {
+        let Some(root) = &self.folder else { return Box::new(self.prefetch(blobs)) };
+        // Handing a local read to another thread would cost more than it saves.
+        Box::new(blobs.map(|Blob { path, .. }| match self.in_memory(path) {
+            Some(bytes) => Ok(bytes),
+            None => Ok(std::fs::read(root.join(&path.0))?.into()),
+        }))
+    }
+
+    /// Fetches the next blobs in the background while one is being used.
+    fn prefetch<'a>(
         &self,
         blobs: impl Iterator<Item = &'a Blob>,
     ) -> impl Iterator<Item = Result<Bytes>> {

@@ -22,8 +22,11 @@ const SMALL_BYTES: u64 = 128 << 10;
 
 impl Blobs {
     /// Stores a blob that is already in memory.
-    pub async fn put(&self, path: &Path, bytes: Vec<u8>) -> Result<()> {
-        self.store.put(&path.key(), bytes.into()).await?;
+    pub async fn put(&self, path: &Path, bytes: impl Into<Bytes>) -> Result<()> {
+        let bytes = bytes.into();
+        if !self.memory.as_ref().is_some_and(|memory| memory.offer(path, &bytes)) {
+            self.store_for(path).put(&path.key(), bytes.into()).await?;
+        }
         Ok(())
     }
 
@@ -43,7 +46,8 @@ impl Blobs {
             }
             return Ok(self.put_spooled(path, spool).await?);
         }
-        let mut upload = self.store.put_multipart(&path.key()).await.map_err(Error::from)?;
+        let mut upload =
+            self.store_for(path).put_multipart(&path.key()).await.map_err(Error::from)?;
         let copy = async {
             while let Some(chunk) = chunks.try_next().await? {
                 upload.put_part(chunk.into()).await.map_err(Error::from)?;
@@ -79,7 +83,8 @@ impl Blobs {
         path: Path,
         write: impl FnOnce(&mut dyn Write) -> Result<T, E> + Send + 'static,
     ) -> Result<(Blob, T), E> {
-        let writer = BufWriter::with_capacity(self.store.clone(), path.key(), PART_BYTES);
+        let writer =
+            BufWriter::with_capacity(self.store_for(&path).clone(), path.key(), PART_BYTES);
         let mut bridge = SyncIoBridge::new(writer.with_max_concurrency(PARTS_IN_FLIGHT));
         let task = tokio::task::spawn_blocking(move || {
             let mut output = Digesting::new(PartSizedWriter(&mut bridge));

@@ -124,7 +124,7 @@ impl Catalog {
             statement.bind(audit.tenant.to_string()).bind(event.subject.to_string())
         };
         let select = on_row(format!("SELECT id FROM {thing}s WHERE tenant = $1 AND id = $2"));
-        select.fetch_optional(&self.pool).await?.ok_or_else(|| not_found(thing))?;
+        select.fetch_optional(&self.pool.for_reading()).await?.ok_or_else(|| not_found(thing))?;
         let update = on_row(format!(
             "UPDATE {thing}s SET revoked_at = $3 WHERE tenant = $1 AND id = $2 AND revoked_at IS NULL"
         ));

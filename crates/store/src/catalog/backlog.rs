@@ -23,7 +23,8 @@ impl Catalog {
         let sql = "SELECT (SELECT COUNT(*) FROM campaigns WHERE state = 'running') AS campaigns,
                           COUNT(*) AS jobs, COALESCE(MIN(created_at), $1) AS oldest
                    FROM jobs WHERE partial_sum IS NULL";
-        let row = query(sql).bind(now.timestamp_millis()).fetch_one(&self.pool).await?;
+        let row =
+            query(sql).bind(now.timestamp_millis()).fetch_one(&self.pool.for_reading()).await?;
         Ok(Backlog {
             running_campaigns: row.number("campaigns")?,
             jobs: row.number("jobs")?,

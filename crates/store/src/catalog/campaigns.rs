@@ -1,8 +1,8 @@
 //! Creates and finds campaigns, and changes their terms and states.
 
 use keyfold_api::{
-    Campaign, CampaignChange, CampaignId, CampaignSpec, CampaignState, ClientId, Code, Page,
-    Paging, Problem, Progress, Resumption, Retention, TenantId, Void, VoidReason,
+    Campaign, CampaignChange, CampaignId, CampaignSpec, CampaignState, Code, Page, Paging, Problem,
+    Progress, Resumption, Retention, TenantId, Void, VoidReason,
 };
 use keyfold_model::Schema;
 use sqlx::any::AnyRow;
@@ -57,14 +57,6 @@ impl Catalog {
         campaign(&row)
     }
 
-    /// The campaign with this id, if `client` may take part in it.
-    pub async fn campaign_of(&self, client: ClientId, id: CampaignId) -> Result<Option<Campaign>> {
-        let select = select_campaigns!(
-            "WHERE id = $1 AND EXISTS (SELECT 1 FROM eligible WHERE campaign = $1 AND id = $2)"
-        );
-        self.optional(select.bind(id.to_string()).bind(client.to_string()), campaign).await
-    }
-
     /// The campaign with this id, if it belongs to `tenant`.
     pub async fn campaign(&self, tenant: TenantId, id: CampaignId) -> Result<Option<Campaign>> {
         let select = select_campaigns!("WHERE tenant = $1 AND id = $2");
@@ -82,12 +74,6 @@ impl Catalog {
         self.page_by_age("campaigns", Scope::Tenant(tenant), paging, campaign).await
     }
 
-    /// The campaign with this id, whatever its tenant. It is for background work, never for
-    /// requests.
-    pub async fn any_campaign(&self, id: CampaignId) -> Result<Option<Campaign>> {
-        self.optional(select_campaigns!("WHERE id = $1").bind(id.to_string()), campaign).await
-    }
-
     /// The campaigns that need a driver, with their tenants: those that are running, and those with
     /// a round still to finish or to clean up.
     pub async fn active_campaigns(&self) -> Result<Vec<(CampaignId, TenantId)>> {
@@ -103,7 +89,7 @@ impl Catalog {
     /// yet.
     pub async fn schema(&self, id: CampaignId) -> Result<Schema> {
         let select = query("SELECT tensors FROM campaigns WHERE id = $1").bind(id.to_string());
-        select.fetch_one(&self.pool).await?.json("tensors")
+        select.fetch_one(&self.pool.for_reading()).await?.json("tensors")
     }
 
     /// Changes some of a campaign's terms, unless the resulting terms would be invalid.
@@ -203,7 +189,7 @@ pub(super) async fn lock(transaction: &mut Transaction, id: CampaignId) -> Resul
     campaign(&row.ok_or_else(|| not_found("campaign"))?)
 }
 
-fn campaign(row: &AnyRow) -> Result<Campaign> {
+pub(super) fn campaign(row: &AnyRow) -> Result<Campaign> {
     let (spec, mut progress): (CampaignSpec, Progress) = (row.json("spec")?, row.json("progress")?);
     // Earlier releases did not store `measured_version`, so it is computed again here.
     if let Some((stop, best)) = spec.early_stop.as_ref().zip(progress.best) {

@@ -128,12 +128,6 @@ impl Catalog {
         self.revoke(audit, "client", AuditEvent::new("client.revoke", id.0)).await
     }
 
-    /// Whether a client still has this identity, and has not been revoked.
-    pub async fn client_is_valid(&self, id: ClientId, identity: Identity) -> Result<bool> {
-        let client = self.client_by_identity(identity).await?;
-        Ok(client.is_some_and(|client| client.id == id && client.revoked_at.is_none()))
-    }
-
     /// Replaces a client's keys. It keeps its id, and so its memberships.
     ///
     /// A repeat returns the same client. The caller must have verified the handover's signatures.

@@ -95,7 +95,7 @@ impl Catalog {
     /// Whether a credential exists, and has neither expired nor been revoked.
     pub async fn credential_is_valid(&self, id: CredentialId, now: Time) -> Result<bool> {
         let select = select_valid!("id").bind(id.to_string()).bind(now.timestamp_millis());
-        Ok(select.fetch_optional(&self.pool).await?.is_some())
+        Ok(select.fetch_optional(&self.pool.for_reading()).await?.is_some())
     }
 
     /// Revokes a credential, so that it and its tokens stop working.

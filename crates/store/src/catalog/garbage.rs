@@ -86,7 +86,7 @@ impl Catalog {
     /// Deletes the model versions that the campaign's retention does not keep. The versions of the
     /// early stop's best round are always kept.
     pub async fn prune_models(&self, id: CampaignId, now: Time) -> Result<()> {
-        let mut transaction = self.pool.begin().await?;
+        let mut transaction = self.pool.for_progress().begin().await?;
         let campaign = campaigns::lock(&mut transaction, id).await?;
         let Some((latest, keep)) = campaign.model_version.zip(campaign.retention.keep_models)
         else {
@@ -138,7 +138,7 @@ impl Catalog {
             )
             .bind((now + SECOND_SWEEP).timestamp_millis()),
         };
-        statement.execute(&self.pool).await?;
+        statement.execute(&self.pool.for_progress()).await?;
         Ok(())
     }
 }

@@ -64,7 +64,7 @@ impl Catalog {
         mut work: Work,
         now: Time,
     ) -> Result<()> {
-        let mut transaction = self.pool.begin().await?;
+        let mut transaction = self.pool.for_progress().begin().await?;
         let Campaign { tenant, spec, .. } = campaigns::lock(&mut transaction, campaign).await?;
         let sql = "UPDATE rounds SET status = 'aggregating', participation = $3
                    WHERE campaign = $1 AND number = $2 AND status = 'open'";
@@ -107,7 +107,7 @@ impl Catalog {
     /// Records a shard's partial sum. Returns false, and changes nothing, if the lease has been
     /// lost.
     pub async fn finish_shard(&self, lease: Lease, sum: &PartialSum) -> Result<bool> {
-        let mut transaction = self.pool.begin().await?;
+        let mut transaction = self.pool.for_progress().begin().await?;
         campaigns::lock(&mut transaction, lease.campaign).await?;
         let sql = "UPDATE jobs SET partial_sum = $4, lease = NULL
                    WHERE campaign = $1 AND round = $2 AND lease = $3";
@@ -132,22 +132,24 @@ impl Catalog {
         until: Time,
         except: Option<TenantId>,
     ) -> Result<Option<Job>> {
-        let token = Uuid::new_v4();
+        const READY: &str = "SELECT campaign, round, shard FROM jobs
+            WHERE leased_until <= $1 AND tenant <> $2 AND waits_for = 0 AND partial_sum IS NULL
+            ORDER BY turn, created_at, shard LIMIT 1";
+        let (token, except) = (Uuid::new_v4(), except.map(|it| it.to_string()).unwrap_or_default());
+        let ready = |sql| query(AssertSqlSafe(sql)).bind(now.timestamp_millis()).bind(&except);
+        // Most looks find nothing, and a read costs less than a transaction.
+        if self.optional(ready(READY.into()), |_| Ok(())).await?.is_none() {
+            return Ok(None);
+        }
         let skip_locked = if self.is_postgres { "FOR UPDATE SKIP LOCKED" } else { "" };
         let sql = format!(
-            "UPDATE jobs SET lease = $1, leased_until = $3, attempts = attempts + 1
-             WHERE (campaign, round, shard) = (
-                 SELECT campaign, round, shard FROM jobs
-                 WHERE leased_until <= $2 AND tenant <> $4 AND waits_for = 0 AND partial_sum IS NULL
-                 ORDER BY turn, created_at, shard LIMIT 1 {skip_locked}
-             ) RETURNING campaign, round, shard, tenant, attempts, work"
+            "UPDATE jobs SET lease = $3, leased_until = $4, attempts = attempts + 1
+             WHERE (campaign, round, shard) = ({READY} {skip_locked})
+             RETURNING campaign, round, shard, tenant, attempts, work"
         );
-        let update = query(AssertSqlSafe(sql))
-            .bind(token.to_string())
-            .bind(now.timestamp_millis())
-            .bind(until.timestamp_millis())
-            .bind(except.map(|tenant| tenant.to_string()).unwrap_or_default());
-        let Some(row) = update.fetch_optional(&self.pool).await? else { return Ok(None) };
+        let update = ready(sql).bind(token.to_string()).bind(until.timestamp_millis());
+        let mut transaction = self.pool.for_progress().begin().await?;
+        let Some(row) = update.fetch_optional(&mut *transaction).await? else { return Ok(None) };
 
         let tenant: TenantId = row.parse("tenant")?;
         let sql = format!(
@@ -158,7 +160,8 @@ impl Catalog {
              )"
         );
         let requeue = query(AssertSqlSafe(sql)).bind(tenant.to_string());
-        requeue.bind(now.timestamp_millis()).execute(&self.pool).await?;
+        requeue.bind(now.timestamp_millis()).execute(&mut *transaction).await?;
+        transaction.commit().await?;
 
         let (campaign, round) = (row.parse("campaign")?, row.number("round")?);
         let lease = Lease { campaign, round, shard: row.number("shard")?, token };
@@ -170,7 +173,8 @@ impl Catalog {
     pub async fn renew_lease(&self, lease: Lease, until: Time) -> Result<bool> {
         let sql =
             "UPDATE jobs SET leased_until = $4 WHERE campaign = $1 AND round = $2 AND lease = $3";
-        affects_rows(&self.pool, lease.statement(sql).bind(until.timestamp_millis())).await
+        let update = lease.statement(sql).bind(until.timestamp_millis());
+        affects_rows(&self.pool.for_progress(), update).await
     }
 
     /// Publishes a round: adds its model version, and updates the campaign's progress and state.

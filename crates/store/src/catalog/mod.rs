@@ -17,6 +17,7 @@ mod columns;
 mod creation;
 mod credentials;
 mod garbage;
+mod hot_reads;
 mod jobs;
 mod keys;
 mod members;
@@ -27,10 +28,12 @@ mod pool;
 mod postgres;
 mod quotas;
 mod rounds;
+mod shared_read;
 mod tenants;
 mod work;
 
 use std::path::Path;
+use std::sync::Arc;
 
 use keyfold_api::Problem;
 use sqlx::any::{AnyArguments, AnyPoolOptions, AnyRow};
@@ -41,6 +44,7 @@ pub use audit::AuditContext;
 pub use backlog::Backlog;
 pub use creation::Creation;
 pub use garbage::Garbage;
+pub use hot_reads::{AuditPosition, CampaignStatus};
 pub use jobs::{Job, Lease};
 pub use keys::TokenKey;
 pub use models::{ModelFiles, StoredModel};
@@ -48,8 +52,9 @@ pub use rounds::{NewRound, StoredRound, VoidRecord};
 pub use work::{Contribution, PartialSum, Shard, Work};
 
 use self::columns::Columns;
+use self::hot_reads::HotReads;
 use self::paging::Scope;
-use self::pool::{Pool, PoolMode};
+use self::pool::Pool;
 use crate::{Error, Result};
 
 /// An SQL statement with its bound parameters, for either database.
@@ -62,6 +67,7 @@ pub struct Catalog {
     /// Whether statements need explicit locks. SQLite lacks that syntax, and has no use for it,
     /// since it has only one connection.
     is_postgres: bool,
+    hot: Arc<HotReads>,
 }
 
 impl Catalog {
@@ -71,7 +77,8 @@ impl Catalog {
         Self::open(postgres::connect(postgres_url).await?, true).await
     }
 
-    /// Opens or creates an SQLite file, and brings its schema up to date.
+    /// Opens or creates an SQLite file, and brings its schema up to date. Nothing else may write to
+    /// the file while it is open.
     pub async fn in_file(path: &Path) -> Result<Self> {
         let path = std::path::absolute(path)?;
         let url =
@@ -85,7 +92,7 @@ impl Catalog {
             });
         sqlx::any::install_default_drivers();
         let connections = options.connect(&format!("sqlite://{}?mode=rwc", url.path())).await?;
-        Self::open(Pool::new(connections, None, PoolMode::Session), false).await
+        Self::open(Pool::sqlite(connections), false).await
     }
 
     async fn open(pool: Pool, is_postgres: bool) -> Result<Self> {
@@ -93,7 +100,7 @@ impl Catalog {
         // During an upgrade, a replica of the release before may restart on the newer schema.
         migrations.set_ignore_missing(true);
         pool.migrate(migrations).await?;
-        Ok(Self { pool, is_postgres })
+        Ok(Self { hot: Arc::new(HotReads::new(&pool.clock)), pool, is_postgres })
     }
 
     /// Checks that the database accepts writes, with one that changes no row. A read would not do,
@@ -103,22 +110,22 @@ impl Catalog {
         Ok(())
     }
 
-    /// Runs a query that gives at most one row, and decodes that with `read`.
+    /// Runs a `SELECT` that gives at most one row, and decodes that with `read`.
     async fn optional<T>(
         &self,
         query: Query<'_>,
         read: impl FnOnce(&AnyRow) -> Result<T>,
     ) -> Result<Option<T>> {
-        query.fetch_optional(&self.pool).await?.as_ref().map(read).transpose()
+        query.fetch_optional(&self.pool.for_reading()).await?.as_ref().map(read).transpose()
     }
 
-    /// Runs a query, and decodes each of its rows with `read`.
+    /// Runs a `SELECT`, and decodes each of its rows with `read`.
     async fn all<T>(
         &self,
         query: Query<'_>,
         read: impl Fn(&AnyRow) -> Result<T>,
     ) -> Result<Vec<T>> {
-        query.fetch_all(&self.pool).await?.iter().map(read).collect()
+        query.fetch_all(&self.pool.for_reading()).await?.iter().map(read).collect()
     }
 }
 

@@ -80,7 +80,7 @@ impl Catalog {
         read: fn(&AnyRow) -> Result<T>,
         cursor: impl Fn(&AnyRow) -> Result<String>,
     ) -> Result<Page<T>> {
-        let mut rows = query.fetch_all(&self.pool).await?;
+        let mut rows = query.fetch_all(&self.pool.for_reading()).await?;
         let more = rows.len() > limit as usize;
         rows.truncate(limit as usize);
         let next = rows.last().filter(|_| more).map(cursor).transpose()?;

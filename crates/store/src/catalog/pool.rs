@@ -16,11 +16,26 @@ use sqlx::migrate::{MigrateError, Migrator};
 use sqlx::{Any, AnyPool, Either, Error, Execute, Executor, Result, SqlStr};
 
 use super::postgres::BEGIN_WITH_SETTINGS;
+use super::shared_read::{ChangeClock, Writing};
 
 /// Postgres's code for a write that reaches a standby.
 const READ_ONLY_SQL_TRANSACTION: &str = "25006";
 /// Takes the advisory lock that lets only one replica migrate. Its key is "keyfold" in ASCII.
 const LOCK_FOR_MIGRATION: &str = "SELECT pg_advisory_xact_lock(30229394592066660)";
+
+/// SQLite is told for each transaction whether its commit waits for the disk. Its log keeps commits
+/// in order, so one that waits also makes all before it durable.
+const BEGIN_SYNCED: &str = "PRAGMA synchronous = FULL; BEGIN";
+const BEGIN_UNSYNCED: &str = "PRAGMA synchronous = NORMAL; BEGIN";
+
+/// What the statements on a [`Pool`] are for.
+#[derive(Clone, Copy, PartialEq)]
+enum Access {
+    Read,
+    Write,
+    /// See [`Pool::for_progress`].
+    Progress,
+}
 
 /// How long a connection keeps the same server session, as in PgBouncer's `pool_mode`.
 #[derive(Clone, Copy, PartialEq)]
@@ -38,10 +53,20 @@ pub(super) enum PoolMode {
 pub(super) struct Pool {
     /// The sqlx pool in use, which a [`Watchdog`] may replace.
     current: Arc<Mutex<Arc<AnyPool>>>,
-    /// The longest that one statement may take. SQLite has no limit, since it is not across a
-    /// network.
-    deadline: Option<Duration>,
-    mode: PoolMode,
+    database: Database,
+    access: Access,
+    pub clock: Arc<ChangeClock>,
+}
+
+/// The kind of database behind a [`Pool`].
+#[derive(Clone, Copy)]
+enum Database {
+    Sqlite,
+    /// It is across a network, so each statement has a deadline.
+    Postgres {
+        deadline: Duration,
+        mode: PoolMode,
+    },
 }
 
 /// A database transaction whose statements have the [`Pool`]'s deadline. Dropping it rolls it back.
@@ -57,11 +82,36 @@ struct Watchdog {
     /// The connections that were current when it was made, which are the only ones that it
     /// replaces.
     connections: Arc<AnyPool>,
+    _writing: Option<Writing>,
 }
 
 impl Pool {
-    pub(super) fn new(connections: AnyPool, deadline: Option<Duration>, mode: PoolMode) -> Self {
-        Self { current: Arc::new(Mutex::new(Arc::new(connections))), deadline, mode }
+    pub(super) fn sqlite(connections: AnyPool) -> Self {
+        Self::new(connections, Database::Sqlite, ChangeClock::default())
+    }
+
+    pub(super) fn postgres(connections: AnyPool, deadline: Duration, mode: PoolMode) -> Self {
+        let database = Database::Postgres { deadline, mode };
+        Self::new(connections, database, ChangeClock::with_other_writers())
+    }
+
+    fn new(connections: AnyPool, database: Database, clock: ChangeClock) -> Self {
+        let current = Arc::new(Mutex::new(Arc::new(connections)));
+        Self { current, database, access: Access::Write, clock: Arc::new(clock) }
+    }
+
+    /// The same connections, for statements that write nothing.
+    pub(super) fn for_reading(&self) -> Self {
+        Self { access: Access::Read, ..self.clone() }
+    }
+
+    /// The same connections, for a round's progress and its cleaning up.
+    ///
+    /// On SQLite these commits do not wait for the disk, so a power cut may undo the last of them.
+    /// The round is then lost anyway, with the live store in the same process, and the cleaning is
+    /// done again. On Postgres they do wait, because Redis could outlast them.
+    pub(super) fn for_progress(&self) -> Self {
+        Self { access: Access::Progress, ..self.clone() }
     }
 
     /// Starts a transaction. It is boxed so that `&mut *transaction` is an executor, as with sqlx's
@@ -75,7 +125,7 @@ impl Pool {
     /// Runs the migrations that are due, while other replicas wait. It has no deadline.
     pub(super) async fn migrate(&self, mut migrations: Migrator) -> Result<(), MigrateError> {
         let watchdog = self.watchdog();
-        if self.mode == PoolMode::Session {
+        if !matches!(self.database, Database::Postgres { mode: PoolMode::Transaction, .. }) {
             return migrations.run(&*watchdog.connections).await;
         }
         // sqlx's lock belongs to the session, so after a failure the pooler would keep it held.
@@ -88,7 +138,20 @@ impl Pool {
 
     fn watchdog(&self) -> Watchdog {
         let connections = self.current.lock().unwrap_or_else(PoisonError::into_inner).clone();
-        Watchdog { pool: self.clone(), connections }
+        let _writing = (self.access != Access::Read).then(|| self.clock.begin_write());
+        Watchdog { pool: self.clone(), connections, _writing }
+    }
+
+    /// How a transaction must begin, if it needs any settings. Then even a single statement needs one.
+    fn begin_statement(&self) -> Option<&'static str> {
+        match (self.database, self.access) {
+            (Database::Postgres { mode: PoolMode::Transaction, .. }, _) => {
+                Some(BEGIN_WITH_SETTINGS)
+            }
+            (Database::Sqlite, Access::Write) => Some(BEGIN_SYNCED),
+            (Database::Sqlite, Access::Progress) => Some(BEGIN_UNSYNCED),
+            _ => None,
+        }
     }
 }
 
@@ -100,16 +163,18 @@ impl Transaction {
 
 impl Watchdog {
     async fn begin(&self) -> Result<sqlx::Transaction<'static, Any>> {
-        match self.pool.mode {
-            PoolMode::Session => self.connections.begin().await,
-            PoolMode::Transaction => self.connections.begin_with(BEGIN_WITH_SETTINGS).await,
+        match self.pool.begin_statement() {
+            None => self.connections.begin().await,
+            Some(statement) => self.connections.begin_with(statement).await,
         }
     }
 
     /// Runs a statement. After a timeout, or a write refused by a standby, it replaces the
     /// connections.
     async fn run<T>(&self, statement: impl Future<Output = Result<T>>) -> Result<T> {
-        let Some(deadline) = self.pool.deadline else { return statement.await };
+        let Database::Postgres { deadline, .. } = self.pool.database else {
+            return statement.await;
+        };
         let error = match tokio::time::timeout(deadline, statement).await {
             Ok(Err(error @ Error::PoolTimedOut)) => error,
             // After a failover, only a new connection can find the new primary.
@@ -137,12 +202,12 @@ fn is_read_only(error: &Error) -> bool {
     code.is_some_and(|code| code == READ_ONLY_SQL_TRANSACTION)
 }
 
-/// Runs `$call` on one of a pool's connections, in a transaction if the pool's mode needs one.
+/// Runs `$call` on one of a pool's connections, in a transaction if the pool needs one.
 macro_rules! on_pool {
     ($pool:ident, $executor:ident => $call:expr) => {{
         let watchdog = $pool.watchdog();
         let statement = async {
-            if $pool.mode == PoolMode::Session {
+            if $pool.begin_statement().is_none() {
                 let $executor = &*watchdog.connections;
                 return $call.await;
             }
@@ -235,7 +300,7 @@ mod tests {
         let options = AnyPoolOptions::new().max_connections(1);
         let options = options.acquire_timeout(Duration::from_secs(3));
         let connections = options.connect(&std::env::var("TEST_POSTGRES_URL").unwrap()).await;
-        Pool::new(connections.unwrap(), Some(Duration::from_secs(5)), PoolMode::Session)
+        Pool::postgres(connections.unwrap(), Duration::from_secs(5), PoolMode::Session)
     }
 
     #[tokio::test]

@@ -57,7 +57,7 @@ pub(super) async fn connect(url: &str) -> Result<Pool> {
             server.database_url.query_pairs_mut().append_pair("statement-cache-capacity", "0");
         }
     }
-    Ok(Pool::new(options.connect_with(server).await?, Some(STATEMENT_DEADLINE), mode))
+    Ok(Pool::postgres(options.connect_with(server).await?, STATEMENT_DEADLINE, mode))
 }
 
 async fn detect_pool_mode(server: &AnyConnectOptions) -> Result<PoolMode> {

@@ -73,10 +73,11 @@ impl Resource {
 impl Catalog {
     /// How much of each quota a tenant uses now.
     pub async fn usage(&self, tenant: TenantId) -> Result<Amounts> {
+        let pool = &self.pool.for_reading();
         Ok(Amounts {
-            campaigns: Resource::Campaigns.used(&self.pool, tenant).await?,
-            clients: Resource::Clients.used(&self.pool, tenant).await?,
-            stored_bytes: Resource::StoredBytes.used(&self.pool, tenant).await?,
+            campaigns: Resource::Campaigns.used(pool, tenant).await?,
+            clients: Resource::Clients.used(pool, tenant).await?,
+            stored_bytes: Resource::StoredBytes.used(pool, tenant).await?,
         })
     }
 

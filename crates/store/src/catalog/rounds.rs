@@ -15,11 +15,9 @@ use super::{Catalog, Columns, Query, affects_rows, campaigns, garbage};
 use crate::Result;
 use crate::blobs::Path;
 
-/// The start of a query for rounds. It leaves out the cohort, which can be large.
-const SELECT: &str =
-    "SELECT number, status, base_version, precision_bits, upload_bytes, participation,
-                      outcome, void, left_out, voids_before, opened_at, ended_at, swept_at
-                      FROM rounds";
+/// The columns of a [`StoredRound`]. They leave out the cohort, which can be large.
+pub(super) const COLUMNS: &str = "number, status, base_version, precision_bits, upload_bytes,
+    participation, outcome, void, left_out, voids_before, opened_at, ended_at, swept_at";
 
 /// The values that are recorded when a round starts.
 #[derive(Clone, Copy, Debug)]
@@ -76,7 +74,7 @@ impl Catalog {
         new: NewRound,
         now: Time,
     ) -> Result<Option<Round>> {
-        let mut transaction = self.pool.begin().await?;
+        let mut transaction = self.pool.for_progress().begin().await?;
         let current = campaigns::lock(&mut transaction, campaign).await?;
         if current.state != CampaignState::Running
             || current.model_version != Some(new.base_version)
@@ -109,7 +107,7 @@ impl Catalog {
     pub async fn mark_open(&self, campaign: CampaignId, round: u64) -> Result<bool> {
         let sql = "UPDATE rounds SET status = 'open'
                    WHERE campaign = $1 AND number = $2 AND status = 'opening'";
-        affects_rows(&self.pool, on_round(sql, campaign, round)).await
+        affects_rows(&self.pool.for_progress(), on_round(sql, campaign, round)).await
     }
 
     /// Records a round's cohort: the clients whose uploads are summed. Returns false if the round
@@ -127,7 +125,8 @@ impl Catalog {
         let sql = "UPDATE rounds SET cohort = $3
                    WHERE campaign = $1 AND number = $2 AND status = 'open'
                    AND (cohort IS NULL OR cohort = $3)";
-        affects_rows(&self.pool, on_round(sql, campaign, round).bind(json(&cohort)?)).await
+        let update = on_round(sql, campaign, round).bind(json(&cohort)?);
+        affects_rows(&self.pool.for_progress(), update).await
     }
 
     /// Voids a round, and returns false if its status is no longer `from`.
@@ -154,7 +153,7 @@ impl Catalog {
     /// Records that a finished round has been cleaned up, and schedules a second sweep of its
     /// blobs. Returns false if the round has not ended, or another replica was first.
     pub async fn mark_swept(&self, campaign: &Campaign, round: u64, now: Time) -> Result<bool> {
-        let mut transaction = self.pool.begin().await?;
+        let mut transaction = self.pool.for_progress().begin().await?;
         let sql = "UPDATE rounds SET swept_at = $3
                    WHERE campaign = $1 AND number = $2 AND ended_at IS NOT NULL AND swept_at IS NULL
                    RETURNING status";
@@ -171,25 +170,13 @@ impl Catalog {
         Ok(true)
     }
 
-    /// The campaign's round with the highest number, whatever its status.
-    pub async fn latest_round(&self, campaign: CampaignId) -> Result<Option<StoredRound>> {
-        let sql = format!("{SELECT} WHERE campaign = $1 ORDER BY number DESC LIMIT 1");
-        self.optional(query(AssertSqlSafe(sql)).bind(campaign.to_string()), |row| {
-            let left_out = row.nullable("left_out", Columns::json)?.unwrap_or_default();
-            Ok(StoredRound {
-                round: round(row)?,
-                left_out,
-                voids_before: row.number("voids_before")?,
-                swept: row.nullable("swept_at", Columns::time)?.is_some(),
-            })
-        })
-        .await
-    }
-
-    /// One of a campaign's rounds, without its cohort.
-    pub async fn round(&self, campaign: CampaignId, number: u64) -> Result<Option<Round>> {
-        let sql = AssertSqlSafe(format!("{SELECT} WHERE campaign = $1 AND number = $2"));
-        self.optional(on_round(sql, campaign, number), round).await
+    pub(super) async fn read_round(
+        &self,
+        campaign: CampaignId,
+        number: u64,
+    ) -> Result<Option<Round>> {
+        let sql = format!("SELECT {COLUMNS} FROM rounds WHERE campaign = $1 AND number = $2");
+        self.optional(on_round(AssertSqlSafe(sql), campaign, number), round).await
     }
 
     /// One of a campaign's rounds with its cohort, which is empty if none has been recorded.
@@ -209,7 +196,7 @@ impl Catalog {
 
     /// A page of a campaign's rounds, in order of number.
     pub async fn rounds(&self, campaign: CampaignId, paging: &Paging) -> Result<Page<Round>> {
-        let select = format!("{SELECT} WHERE campaign = $1");
+        let select = format!("SELECT {COLUMNS} FROM rounds WHERE campaign = $1");
         self.page_by_number(&select, "number", campaign.0, paging, round).await
     }
 }
@@ -221,6 +208,15 @@ pub(super) fn on_round(
     round: u64,
 ) -> Query<'static> {
     query(sql).bind(campaign.to_string()).bind(number(round))
+}
+
+pub(super) fn stored_round(row: &AnyRow) -> Result<StoredRound> {
+    Ok(StoredRound {
+        round: round(row)?,
+        left_out: row.nullable("left_out", Columns::json)?.unwrap_or_default(),
+        voids_before: row.number("voids_before")?,
+        swept: row.nullable("swept_at", Columns::time)?.is_some(),
+    })
 }
 
 fn round(row: &AnyRow) -> Result<Round> {

@@ -32,6 +32,9 @@ pub struct Work {
     /// For each part of the update, the blobs whose sum is the cohort's: uploads, or shards'
     /// partial sums. A blob's digest here is the one that is stored at the end of that blob.
     pub parts: Vec<Vec<Blob>>,
+    /// Whether only one aggregator can read the uploads, so that shards would be of no use.
+    #[serde(skip)]
+    pub is_local: bool,
 }
 
 /// What one client in the cohort sent, apart from its upload.
@@ -73,7 +76,7 @@ impl Work {
     pub(super) fn split(&mut self) -> Vec<Shard> {
         let (members, parts) = (self.parts.first().map_or(0, Vec::len), self.parts.len());
         let groups = members.div_ceil(GROUP_SIZE).min(TARGET_SHARDS.div_ceil(parts.max(1)));
-        if members < MIN_UPLOADS_TO_SHARD || groups * parts == 1 {
+        if self.is_local || members < MIN_UPLOADS_TO_SHARD || groups * parts == 1 {
             return Vec::new();
         }
         let mut shards = Vec::new();

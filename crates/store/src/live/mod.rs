@@ -79,6 +79,12 @@ impl Live {
         Self { backend, signals: Signals::default() }
     }
 
+    /// As [`Self::in_memory`], but each call lets other tasks run first. A simulation can then
+    /// produce every race that Redis could.
+    pub fn simulated() -> Self {
+        Self { backend: Arc::new(Backend::Memory(MemoryTables::yielding())), ..Self::in_memory() }
+    }
+
     /// Connects to Redis. If `authority` has certificates in PEM, they are trusted in place of the
     /// system's.
     pub async fn connect(redis_url: &str, authority: Option<Vec<u8>>) -> Result<Self> {
@@ -111,6 +117,14 @@ impl Live {
         match &*self.backend {
             Backend::Memory(memory) => Ok(memory.after_yield().await.get_all(table)),
             Backend::Redis(redis) => redis.get_all(table).await,
+        }
+    }
+
+    /// Reads `count` distinct fields of a table at random, or all if it has no more.
+    pub async fn sample(&self, table: &str, count: usize) -> Result<BTreeMap<String, Vec<u8>>> {
+        match &*self.backend {
+            Backend::Memory(memory) => Ok(memory.after_yield().await.sample(table, count)),
+            Backend::Redis(redis) => redis.sample(table, count).await,
         }
     }
 

@@ -35,6 +35,21 @@ impl RedisTables {
         Ok(self.connection.commands().hgetall(key(table)).await?)
     }
 
+    pub(super) async fn sample(
+        &self,
+        table: &str,
+        count: usize,
+    ) -> Result<BTreeMap<String, Vec<u8>>> {
+        let mut command = redis::cmd("HRANDFIELD");
+        command.arg(key(table)).arg(count).arg("WITHVALUES");
+        match command.query_async::<Vec<_>>(&mut self.connection.commands()).await {
+            Ok(fields) => Ok(BTreeMap::from_iter(fields)),
+            // Redis has the command from 6.2, and an ACL may have been written without it.
+            Err(error) if error.code().is_some() => self.get_all(table).await,
+            Err(error) => Err(error.into()),
+        }
+    }
+
     pub(super) async fn count(&self, table: &str) -> Result<usize> {
         Ok(self.connection.commands().hlen(key(table)).await?)
     }

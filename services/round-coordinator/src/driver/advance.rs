@@ -10,7 +10,7 @@ use keyfold_store::live::Topic;
 use keyfold_store::{Error, Live, Result};
 
 use super::environment::RoundEnvironment;
-use super::next_step::{LATER, NextStep, Straggler};
+use super::next_step::{LATER, NextStep, PAUSE_PER_MEMBER, Straggler};
 use crate::absences::{AbsenceRecord, AbsenceTable};
 use crate::live_round::{
     Announcement, LiveRound, MessageSlot, RoundSnapshot, StoredMessage, state_lost,
@@ -93,9 +93,15 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
 
     async fn close_phase_if_due(&self, snapshot: RoundSnapshot) -> Result<NextStep> {
         let (state, spec) = (&snapshot.state, &self.campaign.spec);
-        let (status, now) = (self.phase_status(state).await?, self.environment.now());
+        let Some(status) = self.phase_status(&snapshot).await? else { return Ok(NextStep::Now) };
+        let now = self.environment.now();
         let next = state.next(spec, &status, now, &mut self.environment.rng());
-        let Some(mut next) = next else { return Ok(self.wait(state, &status, now)) };
+        let Some(mut next) = next else {
+            let Some(hurried) = state.with_grace(spec, &status.answered, now) else {
+                return Ok(self.wait(state, &status, now));
+            };
+            return self.live_round.amend(&snapshot, &hurried).await.map(|()| NextStep::Now);
+        };
 
         let missing = state.missing(&status, now);
         if let (Stage::Void { void, .. }, Some(missing)) = (&mut next.stage, &missing) {
@@ -110,20 +116,16 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
         Ok(NextStep::Now)
     }
 
-    /// Who has answered the current phase, and who never will.
-    async fn phase_status(&self, state: &RoundState) -> Result<PhaseStatus> {
-        let id = self.campaign.id;
+    /// Who has answered the current phase, and who never will, unless the round has moved on.
+    async fn phase_status(&self, snapshot: &RoundSnapshot) -> Result<Option<PhaseStatus>> {
+        let (id, state) = (self.campaign.id, &snapshot.state);
         if let Stage::Challenge { cohort, .. } = &state.stage {
             let cohort: Vec<_> = cohort.iter().copied().collect();
             let cohort_recorded = self.environment.fix_cohort(id, state.number, &cohort).await?;
-            return Ok(PhaseStatus { cohort_recorded, ..PhaseStatus::default() });
+            return Ok(Some(PhaseStatus { cohort_recorded, ..PhaseStatus::default() }));
         }
-        let Some(phase) = state.phase() else { return Ok(PhaseStatus::default()) };
-
-        let called = state.called();
-        let answered: ClientSet =
-            self.live_round.messages(phase, &called).await?.into_keys().collect();
-        let silent = &called - &answered;
+        let Some(silent) = self.live_round.silent(snapshot).await? else { return Ok(None) };
+        let answered = &state.called() - &silent;
         let mut gone = self.live_round.withdrawn(&silent).await?;
         let silent = Vec::from_iter(silent);
         let sessions =
@@ -134,7 +136,7 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
             .zip(sessions)
             .filter(|(client, session)| *session != Some(state.roster[client].session));
         gone.extend(offline.map(|(client, _)| client));
-        Ok(PhaseStatus { answered, gone, ..PhaseStatus::default() })
+        Ok(Some(PhaseStatus { answered, gone, ..PhaseStatus::default() }))
     }
 
     /// When to look again at a phase that cannot close yet.
@@ -146,12 +148,14 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
         }
         let delay = (state.deadline - now).to_std().unwrap_or_default();
         match (silent.last(), state.phase()) {
-            // The response phase can close without its slowest clients, so no one of them matters.
-            (Some(&client), Some(phase)) if phase != Phase::Response => {
+            // The responses, or a quorum, can be enough without any one client.
+            (Some(&client), Some(phase))
+                if phase != Phase::Response && !state.awaits_quorum(&self.campaign.spec) =>
+            {
                 let session = state.roster[&client].session;
                 NextStep::After(Straggler { client, session, phase }, delay)
             }
-            _ => NextStep::Within(delay),
+            _ => NextStep::Batched { pause: PAUSE_PER_MEMBER * state.roster.len() as u32, delay },
         }
     }
 
@@ -167,6 +171,7 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
             let detail = format!("it {} in round {round}", missing.lateness);
             let record = AbsenceRecord::new(AbsenceReason::Late, detail, self.environment.now());
             absences.record(&missing.late, &record).await?;
+            self.live_round.wake(&missing.late).await;
         }
         if missing.phase == Phase::Seal {
             absences.remove(&status.answered).await?;
@@ -255,6 +260,7 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
             committee: Opaque(notice.common),
             descriptor: live_round.descriptor().await?,
             parts,
+            ..Work::default()
         })
     }
 }

@@ -107,6 +107,7 @@ impl RoundEnvironment for Coordinator {
         participation: Participation,
         work: Work,
     ) -> Result<()> {
+        let work = Work { is_local: self.blobs.keeps_rounds_in_memory(), ..work };
         self.catalog.add_job(campaign, round, participation, work, Utc::now()).await
     }
 

@@ -9,6 +9,7 @@ mod next_step;
 mod start;
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use chrono::Utc;
 use keyfold_api::{Campaign, CampaignId, CampaignState, Round, RoundStatus, TenantId};
@@ -82,7 +83,14 @@ async fn drive(
                 let wait = tokio::time::timeout(delay.min(TICK), wait);
                 coordinator.shutdown.run_until_cancelled(wait).await;
             }
-            Ok(NextStep::Never) => return,
+            Ok(NextStep::Batched { pause, delay }) => {
+                coordinator.shutdown.run_until_cancelled(signals.wait(delay.min(TICK))).await;
+                // A timer cannot be shorter than this.
+                if pause >= Duration::from_millis(1) {
+                    tokio::time::sleep(pause).await;
+                }
+            }
+            Ok(NextStep::Never) => return coordinator.encrypted_models.forget(campaign),
             Err(error) => {
                 tracing::error!(%error, "could not move the campaign along");
                 tokio::time::sleep(TICK).await;
@@ -94,26 +102,22 @@ async fn drive(
 impl Coordinator {
     /// Does whatever the campaign's latest round needs next, or starts a new one.
     async fn step(&self, id: CampaignId) -> Result<NextStep> {
-        // The round is read first. If it has ended, the campaign that is read next then shows the
-        // model that it published.
-        let latest = self.catalog.latest_round(id).await?;
-        let Some(campaign) = self.catalog.any_campaign(id).await? else {
-            return Ok(NextStep::Never);
-        };
-        match &latest {
+        let Some(status) = self.catalog.status(id).await? else { return Ok(NextStep::Never) };
+        let (campaign, latest) = (&*status.campaign, status.latest_round.as_ref());
+        match latest {
             Some(StoredRound { round, voids_before, swept: false, .. }) => match round.status {
-                RoundStatus::Opening => self.void_if_stalled(&campaign, round, *voids_before).await,
+                RoundStatus::Opening => self.void_if_stalled(campaign, round, *voids_before).await,
                 RoundStatus::Open => match self.scheme(&campaign.spec) {
                     Ok(scheme) => {
-                        RoundDriver::new(self, &self.live, &campaign, scheme).advance(round).await
+                        RoundDriver::new(self, &self.live, campaign, scheme).advance(round).await
                     }
                     Err(problem) => self.interrupt(id, round, &problem.detail).await,
                 },
-                RoundStatus::Published | RoundStatus::Void => self.clean_up(&campaign, round).await,
+                RoundStatus::Published | RoundStatus::Void => self.clean_up(campaign, round).await,
                 _ => Ok(LATER),
             },
             _ if campaign.state == CampaignState::Running => {
-                self.start_round(&campaign, latest).await
+                self.start_round(campaign, latest).await
             }
             _ => Ok(NextStep::Never),
         }
@@ -135,6 +139,7 @@ impl Coordinator {
         if campaign.state.has_ended() {
             OnlineSet::of(&self.live, campaign.id).clear().await?;
         }
+        self.encrypted_models.forget(campaign.id);
         self.blobs.sweep(&Path::round(campaign, round.number), &[]).await?;
         // An aggregator that died may have stored a model that it never published.
         let folder = Path::model(campaign, round.number);

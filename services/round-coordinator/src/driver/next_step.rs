@@ -12,6 +12,10 @@ use crate::online::OnlineSet;
 /// How often to look if no signal comes. It bounds how late a client that has gone is noticed.
 pub(super) const TICK: Duration = Duration::from_millis(500);
 
+/// About four times what a step spends on each member of the roster, so that a driver that has to
+/// look at every message still leaves most of a core to the requests.
+pub(super) const PAUSE_PER_MEMBER: Duration = Duration::from_micros(10);
+
 /// At the next signal or tick.
 pub(super) const LATER: NextStep = NextStep::Within(TICK);
 
@@ -23,6 +27,11 @@ pub(crate) enum NextStep {
     /// The same, but signals are ignored while the phase still awaits this client. Checking one
     /// client is cheap, where reading the whole round at each message would be quadratic.
     After(Straggler, Duration),
+    /// The same, but not before `pause`, so that one step takes in all the messages of that time.
+    Batched {
+        pause: Duration,
+        delay: Duration,
+    },
     /// Not until the campaign is started again.
     Never,
 }
@@ -38,8 +47,10 @@ pub(crate) struct Straggler {
 impl Straggler {
     /// Whether the client is still online, and has still not answered.
     pub(super) async fn is_awaited(self, live: &Live, campaign: CampaignId) -> Result<bool> {
-        let view = LiveRound::of(live, campaign).view(self.client).await?;
-        let sessions = OnlineSet::of(live, campaign).sessions(&[self.client], Utc::now()).await?;
+        let (round, online) = (LiveRound::of(live, campaign), OnlineSet::of(live, campaign));
+        let clients = [self.client];
+        let (view, sessions) =
+            tokio::try_join!(round.view(self.client), online.sessions(&clients, Utc::now()))?;
         Ok(view.is_some_and(|view| view.awaited_in == Some(self.phase))
             && sessions == [Some(self.session)])
     }

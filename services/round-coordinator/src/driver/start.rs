@@ -39,7 +39,7 @@ impl Coordinator {
     pub(super) async fn start_round(
         &self,
         campaign: &Campaign,
-        previous: Option<StoredRound>,
+        previous: Option<&StoredRound>,
     ) -> Result<NextStep> {
         let scheme = match self.scheme(&campaign.spec) {
             Ok(scheme) => scheme,
@@ -56,16 +56,16 @@ impl Coordinator {
         };
         let model = self.model(campaign, campaign.model_version.unwrap_or(0)).await?;
 
-        let number = previous.as_ref().map_or(1, |previous| previous.round.number + 1);
-        let void = previous.as_ref().filter(|previous| previous.round.status == RoundStatus::Void);
+        let number = previous.map_or(1, |previous| previous.round.number + 1);
+        let void = previous.filter(|previous| previous.round.status == RoundStatus::Void);
         let voids_before = void.map_or(0, |void| void.voids_before + 1);
         if let Some(ended_at) = void.and_then(|void| void.round.ended_at)
             && let Ok(rest) = (ended_at + roster::pause(voids_before) - Utc::now()).to_std()
         {
             return Ok(NextStep::Within(rest));
         }
-        let left_out = previous.map(|previous| previous.left_out).unwrap_or_default();
-        let Some(roster) = self.draw(campaign, &left_out).await? else { return Ok(LATER) };
+        let left_out = previous.map_or(&[][..], |previous| &previous.left_out);
+        let Some(roster) = self.draw(campaign, left_out).await? else { return Ok(LATER) };
 
         let model_key =
             self.model_keys.key(&owner, |secret| ServerKey::from_bytes(secret).public().0).await?;
@@ -154,7 +154,8 @@ impl Coordinator {
         if online.at_most().await? < campaign.spec.quorum() as usize {
             return Ok(None);
         }
-        let online = online.all(Utc::now()).await?;
+        let online =
+            online.some(campaign.spec.max_roster as usize + left_out.len(), Utc::now()).await?;
         let drawn = roster::draw(
             &campaign.spec,
             &online.keys().copied().collect(),

@@ -90,6 +90,24 @@ impl LiveRound<'_> {
         Ok(moved)
     }
 
+    /// Changes the round's state within its stage, so that messages on their way stay valid.
+    pub(crate) async fn amend(&self, snapshot: &RoundSnapshot, state: &RoundState) -> Result<()> {
+        let change = Change::default().only_if(HEADER, Some(serde_json::to_vec(&snapshot.header)?));
+        self.live.apply(&self.table, change.set(STATE, serde_json::to_vec(state)?)).await.map(drop)
+    }
+
+    /// The clients that the phase has called and that have not answered, unless the round has moved
+    /// on since `snapshot`. It reads only their marks, which are far smaller than their messages.
+    pub(crate) async fn silent(&self, snapshot: &RoundSnapshot) -> Result<Option<ClientSet>> {
+        let called = snapshot.state.called();
+        let marks = called.iter().map(|&client| client_field(CALLED, client));
+        let fields = Vec::from_iter(marks.chain([HEADER.into()]));
+        let mut values = self.live.get(&self.table, &fields).await?;
+        let is_unchanged = values.pop().flatten() == Some(serde_json::to_vec(&snapshot.header)?);
+        let silent = called.into_iter().zip(values).filter(|(_, mark)| mark.is_some());
+        Ok(is_unchanged.then(|| silent.map(|(client, _)| client).collect()))
+    }
+
     /// The message of each of `clients` that has sent one. `slot` is a [`MessageSlot`], or a phase
     /// to stand for its last part.
     pub(crate) async fn messages(

@@ -32,7 +32,10 @@ impl RoundState {
             // The response phase can close before its deadline, and then nobody is late.
             late: if now >= self.deadline { silent } else { ClientSet::new() },
             gone: status.gone.clone(),
-            lateness: format!("missed the {phase} timeout of {timeout}"),
+            lateness: match self.is_in_grace {
+                true => format!("missed the grace period of {timeout} after the quorum's uploads"),
+                false => format!("missed the {phase} timeout of {timeout}"),
+            },
         })
     }
 }

@@ -5,6 +5,7 @@
 
 mod challenge;
 mod missing;
+mod quorum;
 mod response;
 mod roll_call;
 pub(crate) mod roster;
@@ -19,7 +20,7 @@ use std::time::Duration;
 use keyfold_api::{
     CampaignSpec, ClientId, Participation, Phase, SessionId, Time, Void, VoidReason,
 };
-use keyfold_protocol::Identity;
+use keyfold_protocol::{Identity, server};
 use keyfold_schemes::{CohortRules, RoundKind, RoundPlan};
 use rand::Rng;
 use serde::{Deserialize, Serialize};
@@ -45,6 +46,9 @@ pub(crate) struct RoundState {
     /// The timeout from which the deadline came. The campaign's may have changed since.
     #[serde(default)]
     pub timeout_ms: u64,
+    /// Whether that timeout is the grace period, which began when the quorum had uploaded.
+    #[serde(default)]
+    pub is_in_grace: bool,
     pub participation: Participation,
 }
 
@@ -132,6 +136,7 @@ impl RoundState {
             stage: first.clone(),
             deadline: now,
             timeout_ms: 0,
+            is_in_grace: false,
         };
         round.enter(first, spec, now)
     }
@@ -206,8 +211,15 @@ impl RoundState {
         }
     }
 
+    /// Whether a mean over `cohort` would be more than mostly rounding.
+    fn keeps_precision(&self, spec: &CampaignSpec, cohort: &ClientSet) -> bool {
+        let max_weight = self.roster.values().map(|entry| entry.weight).max().unwrap_or(1);
+        let weights: Vec<_> = cohort.iter().map(|client| self.roster[client].weight).collect();
+        server::keeps_precision(spec.precision, self.precision, max_weight, &weights)
+    }
+
     fn enter(mut self, stage: Stage, spec: &CampaignSpec, now: Time) -> Self {
-        self.stage = stage;
+        (self.stage, self.is_in_grace) = (stage, false);
         self.timeout_ms = self.phase().map_or(0, |phase| spec.timeouts.of(phase));
         self.deadline = now + Duration::from_millis(self.timeout_ms);
         self

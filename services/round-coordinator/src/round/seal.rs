@@ -4,7 +4,6 @@
 //! its sum can be unmasked once key holders have responded.
 
 use keyfold_api::{CampaignSpec, Void, VoidReason};
-use keyfold_protocol::server::keeps_precision;
 use keyfold_schemes::CohortRules;
 
 use super::{ClientSet, Committee, PhaseOutcome, RoundState, Stage, require_cohort};
@@ -18,9 +17,7 @@ pub(super) fn close(
 ) -> PhaseOutcome {
     require_cohort(rules, &cohort, "sealed")?;
 
-    let max_weight = round.roster.values().map(|entry| entry.weight).max().unwrap_or(1);
-    let weights: Vec<_> = cohort.iter().map(|client| round.roster[client].weight).collect();
-    if !keeps_precision(spec.precision, round.precision, max_weight, &weights) {
+    if !round.keeps_precision(spec, &cohort) {
         let detail =
             "the heaviest clients left, and the mean of the others would be mostly rounding";
         let left_out =

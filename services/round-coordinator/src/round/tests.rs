@@ -42,6 +42,7 @@ impl Play {
             stage: Stage::Upload,
             deadline: now,
             timeout_ms: 0,
+            is_in_grace: false,
             participation,
         };
         Self {
@@ -186,4 +187,27 @@ fn a_roster_needs_a_quorum_and_has_a_limit() {
 fn repeated_voids_slow_a_campaign_down_up_to_a_limit() {
     let pauses = [0, 1, 2, 3, 50, u64::MAX].map(|voids| roster::pause(voids).as_millis());
     assert_eq!(pauses, [0, 0, 250, 500, 60_000, 60_000]);
+}
+
+#[test]
+fn a_quorum_brings_the_deadline_forward_once_and_never_back() {
+    let play = |weights: &[u32], grace_ms| {
+        Play::new(weights, |spec| {
+            (spec.upload_quorum, spec.timeouts.grace_ms) = (Some(4), grace_ms)
+        })
+    };
+    let with_grace = |play: &Play, uploaders| {
+        play.round.with_grace(&play.spec, &clients(uploaders), play.now + Duration::from_secs(1))
+    };
+    let mut even = play(&[1; 6], 2000);
+    assert!(with_grace(&even, 0..3).is_none() && with_grace(&ten(), 0..9).is_none());
+    even.round = with_grace(&even, 0..4).unwrap();
+    assert_eq!(even.round.deadline, even.now + Duration::from_secs(3));
+    assert!(with_grace(&even, 0..5).is_none());
+    assert_eq!(even.hear([0..5]).round.stage, Stage::RollCall { uploaders: clients(0..5) });
+
+    assert!(with_grace(&play(&[1; 6], 7_200_000), 0..4).is_none());
+    // Without the heavy client, the round would only be void.
+    let uneven = play(&[1, 1, 1, 1, 1_000_000], 2000);
+    assert!(with_grace(&uneven, 0..4).is_none() && with_grace(&uneven, 1..5).is_some());
 }

@@ -23,7 +23,8 @@ pub(super) async fn get_activity(
 ) -> Result<Json<Activity>> {
     let Coordinator { catalog, live, .. } = &coordinator;
     let online = OnlineSet::of(live, campaign.id).all(Utc::now()).await?;
-    let round = catalog.latest_round(campaign.id).await?.map(|stored| stored.round);
+    let status = catalog.status(campaign.id).await?;
+    let round = status.and_then(|status| Some(status.latest_round.as_ref()?.round.clone()));
     let round = round.filter(|round| !round.status.has_ended());
     let phase = match &round {
         Some(round) => {
@@ -60,20 +61,19 @@ async fn progress(
     number: u64,
     is_online: impl Fn(&ClientId) -> bool,
 ) -> Result<Option<PhaseProgress>> {
-    let Some(round) = live_round.snapshot(number).await?.map(|snapshot| snapshot.state) else {
-        return Ok(None);
-    };
+    let Some(snapshot) = live_round.snapshot(number).await? else { return Ok(None) };
+    let (round, called) = (&snapshot.state, snapshot.state.called());
     let Some(phase) = round.phase() else { return Ok(None) };
-    let called = round.called();
-    let answered = live_round.messages(phase, &called).await?;
-    let silent = called.iter().filter(|id| is_online(id) && !answered.contains_key(id));
-    let silent = silent.copied().collect();
+    // If the phase has just closed, nobody is silent in it any longer.
+    let mut silent = live_round.silent(&snapshot).await?.unwrap_or_default();
+    let answered = called.len() - silent.len();
+    silent.retain(is_online);
     let withdrawn = live_round.withdrawn(&silent).await?;
     Ok(Some(PhaseProgress {
         round: number,
         phase,
         called: called.len() as u32,
-        answered: answered.len() as u32,
+        answered: answered as u32,
         awaited: silent.difference(&withdrawn).take(20).copied().collect(),
         deadline: round.deadline,
     }))

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 
-use axum::body::Body;
+use axum::body::{Body, Bytes};
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
@@ -28,8 +28,16 @@ pub(super) struct Download(Content);
 
 impl RangeHeader {
     pub(super) async fn open(self, blobs: &Blobs, path: &Path) -> Result<Download> {
+        Ok(Download(blobs.stream(path, self.start()).await?))
+    }
+
+    pub(super) fn slice(self, content: Bytes) -> Download {
+        Download(Content::of(content, self.start()))
+    }
+
+    fn start(self) -> u64 {
         let start = |range: String| range.strip_prefix("bytes=")?.strip_suffix('-')?.parse().ok();
-        Ok(Download(blobs.stream(path, self.range.and_then(start).unwrap_or(0)).await?))
+        self.range.and_then(start).unwrap_or(0)
     }
 }
 

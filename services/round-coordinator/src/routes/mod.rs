@@ -10,18 +10,24 @@ mod download;
 mod history;
 mod initial_model;
 mod members;
+mod message_intake;
 mod messages;
 mod models;
+mod roster_member;
 mod sessions;
+mod task_stream;
+mod tasks;
 mod terms;
+
+use std::sync::Arc;
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
-use keyfold_api::{Campaign, CampaignId, ClientId, Phase, Problem, SessionId, TenantId};
+use keyfold_api::{Campaign, CampaignId, ClientId, Code, Phase, Problem, SessionId, TenantId};
 use keyfold_service::auth::{Admin, AuthenticatedClient, Viewer};
 use keyfold_service::extract::Path;
 use keyfold_service::{Failure, Result};
-use keyfold_store::catalog::AuditContext;
+use keyfold_store::catalog::{AuditContext, AuditPosition};
 use serde::Deserialize;
 use tracing::Instrument;
 use utoipa::IntoParams;
@@ -59,10 +65,11 @@ pub(crate) fn all() -> OpenApiRouter<Coordinator> {
         .routes(routes!(terms::get_terms))
         .routes(routes!(absences::report_absence))
         .routes(routes!(sessions::heartbeat, sessions::leave))
-        .routes(routes!(sessions::next_task))
+        .routes(routes!(tasks::next_task))
         .routes(routes!(messages::get_parameters))
         .routes(routes!(messages::get_round_model))
         .routes(routes!(messages::put_message))
+        .routes(routes!(messages::get_upload_status))
         .routes(routes!(messages::withdraw))
 }
 
@@ -102,7 +109,9 @@ struct AdminAccess(Campaign, AuditContext);
 struct ViewerAccess(Campaign);
 
 /// An extractor for the campaign in the path, which only a client that may take part in it passes.
-struct MemberAccess(Campaign, ClientId);
+///
+/// The campaign's terms are current, but it may not yet show what its rounds have changed.
+struct MemberAccess(Arc<Campaign>, ClientId);
 
 /// An extractor for the campaign in the path, which any client of its tenant passes, member or not.
 struct ClientAccess {
@@ -135,10 +144,12 @@ impl FromRequestParts<Coordinator> for MemberAccess {
     async fn from_request_parts(parts: &mut Parts, coordinator: &Coordinator) -> Result<Self> {
         let AuthenticatedClient { client, .. } =
             AuthenticatedClient::from_request_parts(parts, coordinator).await?;
-        // The query's future is large. Boxing it keeps it out of the memory that a long poll holds.
-        let campaign =
-            Box::pin(coordinator.catalog.campaign_of(client, campaign_id(parts).await?)).await?;
-        Ok(Self(campaign.ok_or_else(not_a_member)?, client))
+        let (catalog, id, position) =
+            (&coordinator.catalog, campaign_id(parts).await?, position(parts)?);
+        if !catalog.is_member(position, id, client).await? {
+            return Err(not_a_member().into());
+        }
+        Ok(Self(catalog.campaign_at(position, id).await?.ok_or_else(not_a_member)?, client))
     }
 }
 
@@ -149,12 +160,16 @@ impl FromRequestParts<Coordinator> for ClientAccess {
         let AuthenticatedClient { tenant, client, .. } =
             AuthenticatedClient::from_request_parts(parts, coordinator).await?;
         let (catalog, id) = (&coordinator.catalog, campaign_id(parts).await?);
-        if let Some(campaign) = catalog.campaign_of(client, id).await? {
-            return Ok(Self { campaign, client, is_member: true });
-        }
         let campaign = catalog.campaign(tenant, id).await?.ok_or_else(not_a_member)?;
-        Ok(Self { campaign, client, is_member: false })
+        let is_member = catalog.is_member(position(parts)?, id, client).await?;
+        Ok(Self { campaign, client, is_member })
     }
+}
+
+/// The position in the audit log at which the request guard has checked the calling client.
+fn position(parts: &Parts) -> Result<AuditPosition> {
+    let unchecked = || Failure::new(Code::Internal, "the request guard has not checked the client");
+    parts.extensions.get().copied().ok_or_else(unchecked)
 }
 
 fn not_a_member() -> Problem {
@@ -168,6 +183,11 @@ async fn campaign_id(parts: &mut Parts) -> Result<CampaignId> {
 }
 
 impl Coordinator {
+    /// Whether a campaign has ended by now, which the one from [`MemberAccess`] may not show.
+    async fn has_ended(&self, id: CampaignId) -> Result<bool> {
+        Ok(self.catalog.status(id).await?.is_none_or(|status| status.campaign.state.has_ended()))
+    }
+
     async fn campaign(&self, tenant: TenantId, id: CampaignId) -> Result<Campaign> {
         Ok(self
             .catalog

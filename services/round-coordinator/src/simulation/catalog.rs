@@ -31,6 +31,8 @@ pub(super) struct Record {
     /// How often the job has been leased, and until when.
     pub lease: (u32, Time),
     pub swept: bool,
+    /// Those who have been told that their upload is in.
+    pub uploaded: ClientSet,
     /// Those who have been told that their seal counts.
     pub sealed: ClientSet,
     /// Whether the live store has lost or regained anything during the round.
@@ -49,8 +51,17 @@ impl Catalog {
             && round.base_version == self.version
             && self.rounds.last().is_none_or(|last| last.swept);
         if is_next {
-            let (cohort, job, lease, swept, sealed, lost_state) = Default::default();
-            self.rounds.push(Record { round, cohort, job, lease, swept, sealed, lost_state });
+            let (cohort, job, lease, swept, uploaded, sealed, lost_state) = Default::default();
+            self.rounds.push(Record {
+                round,
+                cohort,
+                job,
+                lease,
+                swept,
+                uploaded,
+                sealed,
+                lost_state,
+            });
         }
         is_next
     }
@@ -109,9 +120,19 @@ impl RoundEnvironment for World {
         Ok(is_open && record.cohort.get_or_insert_with(|| cohort.into()) == cohort)
     }
 
-    async fn add_job(&self, _: CampaignId, round: u64, _: Participation, work: Work) -> Result<()> {
+    async fn add_job(
+        &self,
+        _: CampaignId,
+        round: u64,
+        counts: Participation,
+        work: Work,
+    ) -> Result<()> {
         let mut record = self.record(round).await;
         if record.round.status == RoundStatus::Open {
+            let all_count = record.lost_state || counts.uploaded as usize == record.uploaded.len();
+            self.require(all_count, || {
+                format!("round {round} leaves out an upload that it accepted")
+            });
             (record.round.status, record.job) = (RoundStatus::Aggregating, Some(work));
         }
         Ok(())

@@ -197,8 +197,11 @@ impl Process {
         if view.awaited_in == Some(phase)
             && live_round.submit(&view, self.id, slot, &message).await.unwrap()
         {
-            if phase == Phase::Seal {
-                self.world.catalog.borrow_mut().rounds[round as usize - 1].sealed.insert(self.id);
+            let record = &mut self.world.catalog.borrow_mut().rounds[round as usize - 1];
+            match phase {
+                Phase::Upload => _ = record.uploaded.insert(self.id),
+                Phase::Seal => _ = record.sealed.insert(self.id),
+                _ => {}
             }
             return Some(());
         }

@@ -191,7 +191,13 @@ fn no_schedule_breaks_a_rule() {
         }
     });
     println!("{schedules} schedules: {totals:#?}");
-    for needed in ["published", "published without some", "void: interrupted", "lost leases"] {
+    for needed in [
+        "published",
+        "published without some",
+        "void: interrupted",
+        "lost leases",
+        "steps in a grace period",
+    ] {
         assert!(totals.contains_key(needed), "no schedule has had {needed:?}");
     }
 }

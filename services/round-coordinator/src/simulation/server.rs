@@ -45,7 +45,14 @@ pub(super) async fn step(world: &World) -> Result<NextStep> {
         RoundStatus::Opening if world.now.get() > round.opened_at + ms(LEASE_MS) => {
             world.interrupt(world.campaign.id, &round, "its opener did not finish").await
         }
-        RoundStatus::Open => round_driver.advance(&round).await,
+        RoundStatus::Open => {
+            let snapshot =
+                LiveRound::of(&world.live, world.campaign.id).snapshot(round.number).await?;
+            if snapshot.is_some_and(|it| it.state.is_in_grace) {
+                world.count("steps in a grace period");
+            }
+            round_driver.advance(&round).await
+        }
         RoundStatus::Published | RoundStatus::Void => {
             let live_round = LiveRound::of(&world.live, world.campaign.id);
             if let Some(snapshot) = live_round.snapshot(round.number).await? {

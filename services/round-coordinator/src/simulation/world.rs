@@ -66,7 +66,9 @@ impl World {
         let mut spec = CampaignSpec::new("simulation");
         (spec.min_roster, spec.max_key_holders) =
             (Some(rng.random_range(3..=5)), rng.random_range(2..=5));
+        spec.upload_quorum = rng.random::<bool>().then(|| rng.random_range(3..=4));
         let timeouts = &mut spec.timeouts;
+        timeouts.grace_ms = rng.random_range(0..300);
         (timeouts.upload_ms, timeouts.presence_ms) = (2000, 1500);
         (timeouts.roll_call_ms, timeouts.seal_ms, timeouts.response_ms) = (1000, 1000, 1000);
 
@@ -95,7 +97,7 @@ impl World {
             scheme: Cell::new(keyfold_schemes::of_campaign(&campaign.spec).unwrap()),
             campaign,
             clients: (0..CLIENTS).map(client).collect(),
-            live: Live::in_memory(),
+            live: Live::simulated(),
             catalog: RefCell::new(Catalog::new()),
             blobs: RefCell::default(),
             now: Cell::new(created_at),

@@ -187,6 +187,7 @@ async fn no_fault_loses_a_model_or_makes_a_wrong_one_or_needs_anybody() {
     cluster.set_blobs_failing(tenant.id, false);
     let mut spec = spec(clients as u32, u32::MAX);
     (spec.timeouts.presence_ms, spec.max_key_holders) = (4000, 8);
+    (spec.upload_quorum, spec.timeouts.grace_ms) = (Some(clients as u32 - 1), 1000);
     let campaign = tenant.campaign(spec, &flat(&[0.0; 100])).await;
 
     let mut run = Run { cluster, campaign: &campaign, clients, seen: BTreeMap::new() };

@@ -128,6 +128,11 @@ impl Deployment {
         self.folder.path()
     }
 
+    /// Has `keyfold serve` keep nothing in memory, so that [`Self::blobs`] shows rounds' blobs too.
+    pub(crate) fn keep_rounds_on_disk(&self) {
+        self.restart(&[("KEYFOLD_ROUND_MEMORY", "0")]);
+    }
+
     /// Every file in the blob store.
     pub(crate) fn blobs(&self) -> Vec<PathBuf> {
         fn files(path: PathBuf) -> Vec<PathBuf> {

@@ -12,7 +12,7 @@ use axum::extract::{Request, State};
 use axum::http::{Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::serve::ListenerExt;
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt, stream};
 use keyfold_api::{Code, Phase};
 use keyfold_service::Failure;
 use tokio::net::TcpListener;
@@ -42,6 +42,8 @@ struct Routes {
     breaks: Option<Ranges>,
     /// The bytes of models that have gone to callers.
     downloaded: Arc<AtomicUsize>,
+    /// What is done to the tasks in the replies to messages.
+    tasks: Option<Tasks>,
     /// The path and query of every request.
     seen: Vec<String>,
     /// Each befalls the next request with the text in its method, path or query.
@@ -58,6 +60,14 @@ pub(crate) enum Ranges {
     Kept,
     /// Then only the first attempt at a download breaks.
     Dropped,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Tasks {
+    /// As by a server of the last release, which knows nothing of them.
+    NotAskedFor,
+    /// Each reply ends after this many bytes.
+    CutAt(usize),
 }
 
 impl Gateway {
@@ -101,6 +111,10 @@ impl Gateway {
     /// From now on each download of a model breaks off after a megabyte.
     pub(crate) fn break_downloads(&self, ranges: Ranges) {
         self.routes.lock().unwrap().breaks = Some(ranges);
+    }
+
+    pub(crate) fn spoil_tasks(&self, tasks: Tasks) {
+        self.routes.lock().unwrap().tasks = Some(tasks);
     }
 
     /// Answers the next request that has `text` with `page`, and does not pass it on.
@@ -168,6 +182,10 @@ async fn forward(
         let replicas = if is_coordinators { &routes.coordinators } else { &routes.registries };
         (replicas[routes.forwarded % replicas.len()].clone(), lose)
     };
+    let tasks = routes.lock().unwrap().tasks.filter(|_| parts.uri.path().contains("/messages/"));
+    if tasks == Some(Tasks::NotAskedFor) {
+        parts.uri = parts.uri.to_string().replace("&tasks=1", "").parse().unwrap();
+    }
     let is_download = ["/model", "/file"].iter().any(|end| parts.uri.path().ends_with(end));
     let breaks = routes.lock().unwrap().breaks.filter(|_| is_download);
     let lost_range =
@@ -178,6 +196,14 @@ async fn forward(
         Ok(reply) if breaks.is_some() && !lost_range => {
             let downloaded = routes.lock().unwrap().downloaded.clone();
             break_off(reply, downloaded).await
+        }
+        Ok(reply)
+            if let Some(Tasks::CutAt(len)) = tasks
+                && reply.status() == StatusCode::OK =>
+        {
+            let kind = [(header::CONTENT_TYPE, keyfold_api::TASKS_TYPE)];
+            let body = stream::once(reply.bytes()).map_ok(move |it| it.slice(..len.min(it.len())));
+            (kind, Body::from_stream(body)).into_response()
         }
         Ok(reply) if !lose => axum::http::Response::from(reply).map(Body::new),
         _ => StatusCode::BAD_GATEWAY.into_response(),

@@ -43,12 +43,19 @@ impl Running {
     }
 
     pub(crate) async fn puppet(&self, slot: usize, weight: u32) -> Puppet {
+        let puppet = self.enrolled_puppet(slot, weight).await;
+        puppet.heartbeat(weight.into()).await.ok();
+        puppet
+    }
+
+    /// One that is not online yet.
+    pub(crate) async fn enrolled_puppet(&self, slot: usize, weight: u32) -> Puppet {
         let keys = Arc::new(ClientKeys::generate(&mut system_rng()));
         let enrolled =
             self.tenant.anonymous().enrol(&keys, self.tenant.invitation.expose()).await.json();
         let mut client = Client::new(keys.clone(), Policy::default().min_cohort(2), self.id.0);
         client.declare(weight);
-        let puppet = Puppet {
+        Puppet {
             id: enrolled["id"].as_str().unwrap().parse().unwrap(),
             http: self.tenant.anonymous().with_keys(&keys).await,
             round: 0,
@@ -59,9 +66,7 @@ impl Running {
             keys,
             slot,
             client,
-        };
-        puppet.heartbeat(weight.into()).await.ok();
-        puppet
+        }
     }
 }
 
