@@ -29,7 +29,7 @@ impl Keystream {
         let counter = (u128::from(index) << 64).to_be_bytes();
         Self(match kernel.is_portable() {
             #[cfg(target_arch = "x86_64")]
-            false if let Some(vaes) = Vaes::new(key, index) => Cipher::Vaes(vaes),
+            false if let Some(vaes) = Vaes::new(kernel, key, index) => Cipher::Vaes(vaes),
             _ => Cipher::Portable(Ctr64BE::new(key.into(), &counter.into())),
         })
     }
@@ -68,7 +68,7 @@ mod tests {
             let mut theirs = Keystream::new(Kernel::available().next().unwrap(), &key, index);
             let mut ours = Keystream::new(kernel, &key, index);
             for _ in 0..20 {
-                let len = [0, 2, 256, rng.random_range(0..3000)][rng.random_range(0..4)];
+                let len = [0, 2, 512, rng.random_range(0..3000)][rng.random_range(0..4)];
                 let (mut actual, mut expected) = (vec![7; len], vec![0; len]);
                 ours.fill(&mut actual);
                 theirs.fill(&mut expected);

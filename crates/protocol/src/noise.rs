@@ -16,15 +16,19 @@ impl Drop for Noise {
     }
 }
 
+/// Random bits for some coefficients, aligned so that no vector straddles two cache lines.
+#[repr(align(64))]
+struct Coins([[u64; 2]; 256]);
+
 impl Noise {
     pub(crate) fn draw(kernel: Kernel, prg: &mut Prg) -> Self {
         let mut noise = Self(Box::new([0; DEGREE]));
-        let mut bits = [[0u64; 2]; 256];
+        let Coins(bits) = &mut Coins([[0; 2]; _]);
         for coefficients in noise.0.chunks_exact_mut(bits.len()) {
-            prg.fill(&mut bits);
-            kernel.binomials(&bits, coefficients);
+            prg.fill(bits);
+            kernel.binomials(bits, coefficients);
         }
-        wipe(&mut bits);
+        wipe(bits);
         noise
     }
 

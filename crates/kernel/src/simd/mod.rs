@@ -117,8 +117,16 @@ impl Kernel {
                 *coefficient = plus.count_ones() as i16 - minus.count_ones() as i16;
             }
         }
-        // This enables only `popcnt`. With the vector features too, the compiler counts bits by a
-        // slower method.
+        #[cfg(target_arch = "x86_64")]
+        if self.has_avx512() && is_x86_feature_detected!("avx512vpopcntdq") {
+            #[target_feature(enable = "avx512f,avx512bw,avx512vpopcntdq")]
+            fn count_in_vectors(words: &[[u64; 2]], coefficients: &mut [i16]) {
+                count(words, coefficients);
+            }
+            // SAFETY: the token proves AVX-512 F and BW, and the rest has just been detected.
+            return unsafe { count_in_vectors(words, coefficients) };
+        }
+        // This enables only `popcnt`. With AVX2 too, the compiler counts bits by a slower method.
         #[cfg(target_arch = "x86_64")]
         if !self.is_portable() && is_x86_feature_detected!("popcnt") {
             #[target_feature(enable = "popcnt")]
@@ -133,6 +141,21 @@ impl Kernel {
 
     pub(crate) fn is_portable(self) -> bool {
         matches!(self.0, Backend::Portable(_))
+    }
+
+    /// Whether this kernel holds a token for AVX-512 F, DQ and BW.
+    #[cfg(target_arch = "x86_64")]
+    fn has_avx512(self) -> bool {
+        matches!(self.0, Backend::Avx512(_) | Backend::Ifma(_))
+    }
+
+    /// Whether this kernel uses AVX-512 IFMA, the vector multiplication of 52-bit integers.
+    pub fn has_ifma(self) -> bool {
+        match self.0 {
+            #[cfg(target_arch = "x86_64")]
+            Backend::Ifma(_) => true,
+            _ => false,
+        }
     }
 
     pub(super) fn plan(self, coefficients: &[i16; DEGREE]) -> ProductPlan {
