@@ -68,6 +68,8 @@ pub(super) struct ProductPlan {
     /// For each pair of vectors: the secret's values, then the twiddle factors of the layers whose
     /// butterflies pair lanes within a vector.
     inner: Vec<u64>,
+    /// The number of unused words that `inner` starts with, so that no load straddles cache lines.
+    padding: usize,
     /// The twiddle factors of the layers whose butterflies pair whole vectors.
     outer: Vec<[u64; 2]>,
 }
@@ -81,7 +83,9 @@ impl ProductPlan {
         let scale = field::power(DEGREE as u64, MODULUS - 2);
 
         let layers = M::WIDTH.ilog2() as usize;
-        let mut inner = Vec::with_capacity(DEGREE * (2 + layers));
+        let mut inner = Vec::<u64>::with_capacity(DEGREE * (2 + layers) + M::WIDTH);
+        let padding = inner.as_ptr().addr().wrapping_neg() / size_of::<u64>() % M::WIDTH;
+        inner.resize(padding, 0);
         let mut push = |value: &dyn Fn(usize) -> u64| {
             let start = inner.len();
             inner.resize(start + 2 * M::WIDTH, 0);
@@ -103,7 +107,7 @@ impl ProductPlan {
             .iter()
             .map(|&root| M::prepare_factor(root))
             .collect();
-        Self { inner, outer }
+        Self { inner, padding, outer }
     }
 
     /// Runs the pointwise product, then the inverse transform. Odd layers use lazy butterflies.
@@ -126,7 +130,7 @@ impl ProductPlan {
         let roots = self.outer[DEGREE / (2 * M::WIDTH)..].chunks_exact(PAIRS);
         let groups = element.chunks_exact_mut(PAIRS * 2 * M::WIDTH);
         for ((words, factors), roots) in
-            groups.zip(self.inner.chunks_exact(PAIRS * stride)).zip(roots)
+            groups.zip(self.inner[self.padding..].chunks_exact(PAIRS * stride)).zip(roots)
         {
             let mut pairs = [[m.splat(0); 2]; PAIRS];
             for (p, pair) in pairs.iter_mut().enumerate() {
