@@ -1,5 +1,6 @@
 //! Checks a part of an upload while it streams to storage.
 
+use crate::digest::StreamHasher;
 use crate::message::{HEADER_BYTES, Kind};
 use crate::parts::{DIGEST_BYTES, finish_digest};
 use crate::{Digest, MessageError, RoundId};
@@ -14,7 +15,7 @@ pub struct UploadCheck {
     /// The number of bytes so far.
     seen: u64,
     header: Vec<u8>,
-    hasher: blake3::Hasher,
+    hasher: StreamHasher,
     /// The digest at the end of the part, as far as it has arrived.
     trailer: Vec<u8>,
 }
@@ -52,7 +53,7 @@ impl UploadCheck {
         if self.seen != self.expected {
             return Err(self.wrong_length());
         }
-        let digest = finish_digest(self.hasher, self.number);
+        let digest = finish_digest(self.hasher.flushed(), self.number);
         (self.trailer == digest.0).then_some(digest).ok_or(MessageError::Digest)
     }
 
