@@ -44,35 +44,61 @@ impl Residues {
     }
 
     pub(crate) fn add(&mut self, other: &Self) {
+        self.add_encoded(other.encoded());
+    }
+
+    pub(crate) fn add_encoded(&mut self, other: Encoded<'_>) {
         self.combine(other, |sum, term| reduce_once(sum + term));
     }
 
     /// Adds `factor` times `other`. `factor` must be below the modulus.
     pub(crate) fn add_multiple(&mut self, factor: u32, other: &Self) {
         let factor = u32::from(factor as u16);
-        self.combine(other, |sum, term| reduce(sum + factor * term));
+        self.combine(other.encoded(), move |sum, term| reduce(sum + factor * term));
     }
 
-    fn combine(&mut self, other: &Self, operation: impl Fn(u32, u32) -> u16) {
+    fn combine(&mut self, other: Encoded<'_>, operation: impl Fn(u32, u32) -> u16) {
+        let ours = &mut *self.0;
         Kernel::best().run(
             #[inline(always)]
             move || {
-                for (ours, &theirs) in self.0.iter_mut().zip(other.0.iter()) {
+                for (ours, theirs) in ours.iter_mut().zip(other.values()) {
                     *ours = operation((*ours).into(), theirs.into());
                 }
             },
         );
     }
 
+    fn encoded(&self) -> Encoded<'_> {
+        Encoded(self.as_bytes())
+    }
+
     pub(crate) fn as_bytes(&self) -> &[u8] {
         bytemuck::cast_slice(&self.0[..])
     }
+}
 
-    /// Decodes exactly [`Self::BYTES`] bytes, and rejects any value that is not below the modulus.
-    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, MessageError> {
-        let residues = Self(Box::new(bytemuck::pod_read_unaligned(bytes)));
-        let reduced = residues.0.iter().fold(true, |all, &x| all & (u32::from(x) < MODULUS));
-        reduced.then_some(residues).ok_or(MessageError::Residue)
+/// The bytes of a [`Residues`], checked where they lie in a message.
+#[derive(Clone, Copy)]
+pub(crate) struct Encoded<'a>(&'a [u8]);
+
+impl<'a> Encoded<'a> {
+    /// Takes exactly [`Residues::BYTES`] bytes, and rejects any value that is not reduced.
+    pub(crate) fn check(bytes: &'a [u8]) -> Result<Self, MessageError> {
+        let largest = Kernel::best().run(
+            #[inline(always)]
+            || Self(bytes).values().fold(0, u16::max),
+        );
+        (u32::from(largest) < MODULUS).then_some(Self(bytes)).ok_or(MessageError::Residue)
+    }
+
+    pub(crate) fn decode(self) -> Residues {
+        Residues(Box::new(bytemuck::pod_read_unaligned(self.0)))
+    }
+
+    #[inline(always)]
+    fn values(self) -> impl Iterator<Item = u16> {
+        self.0.as_chunks().0.iter().map(|&bytes| u16::from_le_bytes(bytes))
     }
 }
 
@@ -125,7 +151,10 @@ impl PadContext {
         let context = [&self.committee.0, &sender.key.0, &sender.identity.0, &peer];
         let key = SecretKey::derive(self.round, &shared.0, purpose, &context);
         let mut pad = Residues::zero();
-        key.stream(0).fill_accepted(&mut pad.0[..], |word| u32::from(word) < MODULUS);
+        Kernel::best().run(
+            #[inline(always)]
+            || key.stream(0).fill_accepted(&mut pad.0[..], |word| word < MODULUS as u16),
+        );
         pad
     }
 }

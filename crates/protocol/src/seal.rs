@@ -5,7 +5,7 @@
 mod secrecy;
 
 use crate::message::{HEADER_BYTES, Kind};
-use crate::pad::{MODULUS, Residues};
+use crate::pad::{Encoded, MODULUS, Residues};
 use crate::redact::redacted_debug;
 use crate::{MessageError, RoundId};
 
@@ -29,18 +29,15 @@ impl Seal {
 
     /// Decodes a seal, and checks its length and that every value is below 65521.
     pub fn parse(round: RoundId, spares: u16, message: &[u8]) -> Result<Self, MessageError> {
-        let body = Kind::Seal.sized_body(round, message, Self::bytes(spares) - HEADER_BYTES)?;
-        let (padded_key, parities) = body.split_at(Residues::BYTES);
-        let parities = parities.chunks_exact(Residues::BYTES).map(Residues::parse);
-        Ok(Self {
-            padded_key: Residues::parse(padded_key)?,
-            parities: parities.collect::<Result<_, _>>()?,
-        })
+        let EncodedSeal { padded_key, parities } = EncodedSeal::check(round, spares, message)?;
+        let parities = parities.into_iter().map(Encoded::decode).collect();
+        Ok(Self { padded_key: padded_key.decode(), parities })
     }
 
     /// Encodes the seal as a message of `round`.
     pub fn to_bytes(&self, round: RoundId) -> Vec<u8> {
         let mut bytes = Kind::Seal.header(round);
+        bytes.reserve_exact((1 + self.parities.len()) * Residues::BYTES);
         for part in [&self.padded_key].into_iter().chain(&self.parities) {
             bytes.extend(part.as_bytes());
         }
@@ -70,9 +67,11 @@ impl Seal {
         }
     }
 
-    pub(crate) fn add(&mut self, other: &Self) {
-        self.padded_key.add(&other.padded_key);
-        self.parities.iter_mut().zip(&other.parities).for_each(|(sum, parity)| sum.add(parity));
+    pub(crate) fn add(&mut self, other: &EncodedSeal<'_>) {
+        self.padded_key.add_encoded(other.padded_key);
+        for (sum, &parity) in self.parities.iter_mut().zip(&other.parities) {
+            sum.add_encoded(parity);
+        }
     }
 
     /// Removes the holders' pads from a sum of seals, which leaves the sum of the keys. `responses`
@@ -109,6 +108,28 @@ impl Seal {
     }
 }
 
+/// A [`Seal`] that is checked where it lies in its message, so that it can be added without a copy.
+pub(crate) struct EncodedSeal<'a> {
+    padded_key: Encoded<'a>,
+    parities: Vec<Encoded<'a>>,
+}
+
+impl<'a> EncodedSeal<'a> {
+    pub(crate) fn check(
+        round: RoundId,
+        spares: u16,
+        message: &'a [u8],
+    ) -> Result<Self, MessageError> {
+        let body = Kind::Seal.sized_body(round, message, Seal::bytes(spares) - HEADER_BYTES)?;
+        let (padded_key, parities) = body.split_at(Residues::BYTES);
+        let parities = parities.chunks_exact(Residues::BYTES).map(Encoded::check);
+        Ok(Self {
+            padded_key: Encoded::check(padded_key)?,
+            parities: parities.collect::<Result<_, _>>()?,
+        })
+    }
+}
+
 /// A key holder's answer to the challenge: T_j, the sum of the pads that it shares with the cohort.
 /// It is the output of the paper's ResGen.
 pub struct Response(pub(crate) Residues);
@@ -116,7 +137,8 @@ pub struct Response(pub(crate) Residues);
 impl Response {
     /// Decodes a response, and checks its length and that every value is below 65521.
     pub fn parse(round: RoundId, message: &[u8]) -> Result<Self, MessageError> {
-        Residues::parse(Kind::Response.sized_body(round, message, Residues::BYTES)?).map(Self)
+        let body = Kind::Response.sized_body(round, message, Residues::BYTES)?;
+        Ok(Self(Encoded::check(body)?.decode()))
     }
 
     /// Encodes the response as a message of `round`.

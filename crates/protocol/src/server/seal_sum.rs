@@ -6,6 +6,7 @@ use super::UnmaskError;
 use crate::noise::Noise;
 use crate::pad::{PadContext, PadPeer, Residues};
 use crate::redact::redacted_debug;
+use crate::seal::EncodedSeal;
 use crate::{
     CheckedDescriptor, Committee, Identity, MessageError, Response, RoundKey, Seal, ServerKey,
 };
@@ -37,7 +38,7 @@ impl<'a> SealSum<'a> {
 
     /// Adds a member's seal, and removes the pad that the member shares with the aggregator.
     pub fn add(&mut self, member: &RoundKey, seal: &[u8]) -> Result<(), MessageError> {
-        let seal = Seal::parse(self.round.id(), self.committee.spares, seal)?;
+        let seal = EncodedSeal::check(self.round.id(), self.committee.spares, seal)?;
         let shared = self.opening_key.0.agree(member.key)?;
         let aggregator = PadPeer::Aggregator(self.round.descriptor().opening_key);
         self.sum.add(&seal);
