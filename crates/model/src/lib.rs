@@ -24,6 +24,7 @@ mod tensor;
 pub use checkpoint::Checkpoint;
 pub use dtype::{Dtype, Element};
 pub use half::{bf16, f16};
+pub use memory::Buffer;
 pub use model::Model;
 pub use optimiser::{AdaptiveParameters, Algorithm, Optimiser};
 pub use schema::{Mismatch, Schema, Signature, Tied};

@@ -3,13 +3,12 @@
 use std::fmt;
 
 use crate::dtype::{Arithmetic, with_element};
-use crate::memory::TensorMemory;
-use crate::{Dtype, Element, Signature};
+use crate::{Buffer, Dtype, Element, Signature};
 
 /// A dense, row-major array of one [`Dtype`]. Tensors are equal when their bits are.
 pub struct Tensor {
     signature: Signature,
-    memory: TensorMemory,
+    memory: Buffer,
 }
 
 /// Why a tensor could not be made, found or read.
@@ -71,7 +70,7 @@ impl Tensor {
 
     pub(crate) fn zeros(signature: Signature) -> Result<Self, TensorError> {
         let bytes = signature.bytes();
-        let memory = TensorMemory::zeroed(bytes).ok_or(TensorError::OutOfMemory(bytes))?;
+        let memory = Buffer::try_zeroed(bytes).ok_or(TensorError::OutOfMemory(bytes))?;
         Ok(Self { signature, memory })
     }
 
@@ -79,10 +78,7 @@ impl Tensor {
     /// only for the shape of a tensor that is already in memory, and never for one from outside
     /// input.
     fn zeros_or_abort(signature: Signature) -> Self {
-        let bytes = signature.bytes();
-        let memory = TensorMemory::zeroed(bytes)
-            .unwrap_or_else(|| TensorMemory::Heap(vec![0; bytes.div_ceil(8)]));
-        Self { signature, memory }
+        Self { memory: Buffer::zeroed(signature.bytes()), signature }
     }
 
     pub(crate) fn filled(signature: Signature, value: f64) -> Self {
@@ -115,11 +111,11 @@ impl Tensor {
 
     /// The elements as little-endian bytes, in row-major order.
     pub fn bytes(&self) -> &[u8] {
-        &self.memory[..self.signature.bytes()]
+        &self.memory
     }
 
     pub(crate) fn bytes_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[..self.signature.bytes()]
+        &mut self.memory
     }
 
     pub(crate) fn signature(&self) -> &Signature {
