@@ -5,6 +5,7 @@ use keyfold_model::encoding::Layout;
 use serde::{Deserialize, Serialize};
 
 use crate::message::{HEADER_BYTES, Kind};
+use crate::threads::Threads;
 use crate::{CheckedDescriptor, Digest, RoundId};
 
 /// The number of blocks in every part but the last. It keeps a part within 6.5 MB.
@@ -12,8 +13,6 @@ pub(crate) const PART_BLOCKS: usize = 512;
 pub(crate) const DIGEST_BYTES: usize = 32;
 /// The bytes of a part that are not blocks: the header before them, and the digest after.
 pub(crate) const FRAME_BYTES: usize = HEADER_BYTES + DIGEST_BYTES;
-/// The smallest input that is worth hashing on several threads.
-const THREADED_HASH_BYTES: usize = 1 << 19;
 
 /// The number and the lengths of the parts of an upload, which are the same for every client in a
 /// round.
@@ -83,11 +82,10 @@ pub(crate) fn frame(
 /// noise, which the checks on a sum can miss.
 pub fn part_digest(blocks: &[u8], number: u32) -> Digest {
     let mut hasher = blake3::Hasher::new();
-    if blocks.len() < THREADED_HASH_BYTES {
-        hasher.update(blocks);
-    } else {
-        hasher.update_rayon(blocks);
-    }
+    match Threads::for_hashing(blocks.len()) {
+        Threads::Caller => hasher.update(blocks),
+        Threads::Pool => hasher.update_rayon(blocks),
+    };
     finish_digest(hasher, number)
 }
 

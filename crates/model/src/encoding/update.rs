@@ -21,6 +21,8 @@ use crate::{Element, Mismatch, Model};
 const DITHER_BITS: u32 = u16::BITS;
 /// The number of elements that one thread scans at a time for the largest change.
 const TASK_ELEMENTS: usize = 1 << 18;
+/// The fewest elements whose scan is worth waking other threads for.
+const THREADED_ELEMENTS: usize = 1 << 22;
 
 /// One client's change to the model, which is quantised on demand, any slice at a time.
 pub struct Update {
@@ -207,6 +209,9 @@ fn largest_change<T: Element>([trained, received]: [&[T]; 2]) -> LargestChange {
         );
         largest.into_iter().fold(0, |a, b| ct.max(a, b))
     };
+    if trained.len() < THREADED_ELEMENTS {
+        return LargestChange(scan((trained, received)));
+    }
     let pieces = trained.par_chunks(TASK_ELEMENTS).zip(received.par_chunks(TASK_ELEMENTS));
     LargestChange(pieces.map(scan).reduce(|| 0, |a, b| ct.max(a, b)))
 }

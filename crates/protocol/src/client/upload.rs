@@ -1,14 +1,16 @@
 //! The masked update, made a part at a time as it is sent.
 
+use bytemuck::cast_slice_mut;
 use keyfold_kernel::Kernel;
+use keyfold_model::Buffer;
 use keyfold_model::encoding::Update;
-use rayon::prelude::*;
 
 use crate::mask::Mask;
 use crate::noise::Noise;
 use crate::parts::{self, PART_BLOCKS};
 use crate::prg::{SecretKey, wipe};
 use crate::redact::redacted_debug;
+use crate::threads::Threads;
 use crate::{CheckedDescriptor, Packing, Parts, RoundId};
 
 /// The number of blocks that one thread masks at a time.
@@ -52,14 +54,16 @@ impl Upload {
         &self.update
     }
 
-    /// Computes one part's message, on all cores. `part` must be below [`Self::parts`].
+    /// Computes one part's message, on all cores if it is large. `part`
+    /// must be below [`Self::parts`].
     pub fn part(&self, part: u32) -> Vec<u8> {
         let first = part as usize * PART_BLOCKS;
         parts::frame(self.round, part, self.parts.bytes(part) as usize, |blocks| {
-            let tasks = blocks.par_chunks_mut(TASK_BLOCKS * self.packing.block_bytes());
-            tasks
-                .enumerate()
-                .for_each(|(task, blocks)| self.mask(first + task * TASK_BLOCKS, blocks));
+            let block_bytes = self.packing.block_bytes();
+            let threads = Threads::for_blocks(blocks.len() / block_bytes);
+            let tasks =
+                (first..).step_by(TASK_BLOCKS).zip(blocks.chunks_mut(TASK_BLOCKS * block_bytes));
+            threads.for_each(tasks, |(first, blocks)| self.mask(first, blocks));
         })
     }
 
@@ -67,16 +71,18 @@ impl Upload {
     /// masked and packed in one go, while it is still in the processor's cache.
     fn mask(&self, first: usize, blocks: &mut [u8]) {
         let block_values = self.packing.block_values();
-        let (mut dither, mut values) = (vec![0; block_values], vec![0; block_values]);
+        let mut scratch = Buffer::zeroed(block_values * (size_of::<u32>() + size_of::<u16>()));
+        let (values, dither) = scratch.split_at_mut(block_values * size_of::<u32>());
+        let (values, dither): (&mut [u32], &mut [u16]) =
+            (cast_slice_mut(values), cast_slice_mut(dither));
         for (block, masked) in (first..).zip(blocks.chunks_exact_mut(self.packing.block_bytes())) {
             let mut prg = self.seed.stream(block as u64);
             let error = Noise::draw(Kernel::best(), &mut prg);
-            prg.fill(&mut dither);
-            self.update.fill(block * block_values, &dither, &mut values);
-            self.mask.apply(block, &values, &error, masked);
+            prg.fill(dither);
+            self.update.fill(block * block_values, dither, values);
+            self.mask.apply(block, values, &error, masked);
         }
-        wipe(&mut dither);
-        wipe(&mut values);
+        wipe(&mut scratch);
     }
 }
 

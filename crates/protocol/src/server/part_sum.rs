@@ -1,15 +1,13 @@
 //! Adds up masked uploads, one part at a time.
 
-use keyfold_kernel::{DEGREE, Kernel, Poly};
-use rayon::prelude::*;
+use keyfold_kernel::{Kernel, Poly};
+use keyfold_model::Buffer;
 
 use crate::message::{HEADER_BYTES, Kind};
 use crate::parts::{self, DIGEST_BYTES, FRAME_BYTES};
 use crate::redact::redacted_debug;
+use crate::threads::Threads;
 use crate::{CheckedDescriptor, Digest, MessageError, Packing, RoundId};
-
-/// The fewest blocks that are worth handing to another thread.
-const TASK_BLOCKS: usize = 32;
 
 /// A running sum of the same part of several clients' uploads, still masked. This is the paper's
 /// Agg.
@@ -20,7 +18,8 @@ pub struct PartSum {
     /// Which part of each upload is being added, counted from 0.
     number: u32,
     packing: Packing,
-    pub(super) blocks: Vec<Poly>,
+    /// The coefficients of each block.
+    sums: Buffer,
 }
 
 /// The blocks of a part that has passed [`PartSum::check`], and so may be added.
@@ -35,7 +34,12 @@ impl PartSum {
     pub fn new(round: &CheckedDescriptor, number: u32, bytes: u64) -> Self {
         let packing = round.packing();
         let blocks = (bytes as usize).saturating_sub(FRAME_BYTES) / packing.block_bytes();
-        Self { round: round.id(), number, packing, blocks: vec![[0; DEGREE]; blocks] }
+        Self {
+            round: round.id(),
+            number,
+            packing,
+            sums: Buffer::zeroed(blocks * size_of::<Poly>()),
+        }
     }
 
     /// Checks a part against the digest that the coordinator recorded when it accepted the part.
@@ -56,8 +60,8 @@ impl PartSum {
     /// the sum is then loaded from memory only once.
     pub fn add(&mut self, parts: &[CheckedPart<'_>]) {
         let (packing, len) = (self.packing, self.packing.block_bytes());
-        let sums = self.blocks.par_iter_mut().enumerate().with_min_len(TASK_BLOCKS);
-        sums.for_each(|(block, sum)| {
+        let sums: &mut [Poly] = bytemuck::cast_slice_mut(&mut self.sums);
+        Threads::for_blocks(sums.len()).for_each(sums.iter_mut().enumerate(), |(block, sum)| {
             Kernel::best().run(
                 #[inline(always)]
                 || {
@@ -74,8 +78,8 @@ impl PartSum {
     pub fn to_part(&self) -> (Vec<u8>, Digest) {
         let packing = self.packing;
         let part = parts::frame(self.round, self.number, self.bytes(), |blocks| {
-            let pairs = blocks.par_chunks_exact_mut(packing.block_bytes()).zip(&self.blocks);
-            pairs.with_min_len(TASK_BLOCKS).for_each(|(block, sum)| {
+            let pairs = blocks.chunks_exact_mut(packing.block_bytes()).zip(self.blocks());
+            Threads::for_blocks(pairs.len()).for_each(pairs, |(block, sum)| {
                 Kernel::best().run(
                     #[inline(always)]
                     || packing.pack(sum, block),
@@ -86,8 +90,12 @@ impl PartSum {
         (part, digest)
     }
 
+    pub(super) fn blocks(&self) -> &[Poly] {
+        bytemuck::cast_slice(&self.sums)
+    }
+
     pub(super) fn bytes(&self) -> usize {
-        self.blocks.len() * self.packing.block_bytes() + FRAME_BYTES
+        self.blocks().len() * self.packing.block_bytes() + FRAME_BYTES
     }
 }
 

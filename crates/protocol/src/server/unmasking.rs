@@ -2,17 +2,17 @@
 
 use keyfold_kernel::Kernel;
 use keyfold_model::encoding::{Averager, RoundResult};
-use rayon::prelude::*;
 
 use super::{KeySum, PartSum, UnmaskError};
 use crate::mask::Mask;
 use crate::parts::PART_BLOCKS;
 use crate::redact::redacted_debug;
+use crate::threads::Threads;
 use crate::{CheckedDescriptor, MessageError, Parts};
 
-/// How many blocks each thread unmasks before they are applied to the model. It is small so that
-/// they are still in the processor's cache by then.
-const TASK_BLOCKS: usize = 8;
+/// How many blocks the pool unmasks before they are applied to the model. Its threads have to wait
+/// after each batch, so batches are few.
+const POOL_BATCH: usize = 128;
 
 /// The aggregator's last step, in progress: it unmasks the sum one part at a time, and applies each
 /// to the model. This is the paper's Dec.
@@ -43,14 +43,16 @@ impl Unmasker {
         if actual != expected {
             return Err(MessageError::Length { expected, actual }.into());
         }
-        let batch = TASK_BLOCKS * rayon::current_num_threads();
+        let threads = Threads::for_blocks(sum.blocks().len());
+        // One thread applies each block at once, while it is still in the processor's cache.
+        let batch = if threads == Threads::Pool { POOL_BATCH } else { 1 };
         let firsts = (self.next as usize * PART_BLOCKS..).step_by(batch);
         let mut sums = Vec::new();
-        for (first, blocks) in firsts.zip(sum.blocks.chunks(batch)) {
+        for (first, blocks) in firsts.zip(sum.blocks().chunks(batch)) {
             sums.resize(blocks.len() * self.block_values, 0);
-            let pairs = blocks.par_iter().zip(sums.par_chunks_exact_mut(self.block_values));
-            let pairs = pairs.enumerate().with_min_len(TASK_BLOCKS);
-            pairs.for_each(|(index, (block, sums))| self.mask.remove(first + index, block, sums));
+            let tasks = (first..).zip(blocks).zip(sums.chunks_exact_mut(self.block_values));
+            threads
+                .for_each(tasks, |((number, block), sums)| self.mask.remove(number, block, sums));
             for sums in sums.chunks(self.block_values) {
                 self.averager = self.averager.absorb(sums)?;
             }

@@ -1,5 +1,6 @@
 //! An upload on its way: written by a client, checked by the coordinator, added by the aggregator.
 
+use keyfold_model::encoding::UpdateError;
 use keyfold_protocol::server::{PartSum, UploadCheck};
 use keyfold_protocol::{Digest, MessageError};
 
@@ -16,8 +17,9 @@ fn add(stage: &Stage, upload: &[u8], digest: Digest) -> Result<(), MessageError>
 
 #[test]
 fn a_part_is_the_same_bytes_each_time_and_on_any_number_of_threads() {
-    let stage = Stage::new(&vector(&vec![0.0; 300_000]), &[1, 1], 16);
-    let (upload, _) = stage.mask(0, vector(&vec![0.123; 300_000])).unwrap();
+    // Nearly a whole part, since a small one would stay on one thread.
+    let stage = Stage::new(&vector(&vec![0.0; 2_000_000]), &[1, 1], 16);
+    let (upload, _) = stage.mask(0, vector(&vec![0.123; 2_000_000])).unwrap();
     let [first, second] = [1, 5].map(|threads| {
         let pool = rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap();
         pool.install(|| upload.part(0))
@@ -37,6 +39,15 @@ fn an_upload_of_several_parts_keeps_every_value_in_its_place() {
 
     let transcript = stage.play(&Script::full(2, 2, 0), |_| vector(&trained));
     assert!(values(&stage.aggregate(&transcript).unwrap()) == trained);
+}
+
+#[test]
+fn the_scan_reaches_the_end_of_a_tensor_that_is_large_enough_for_several_threads() {
+    let mut values = vec![0.0; (1 << 22) + 1];
+    let stage = Stage::new(&vector(&values), &[1, 1], 16);
+    values[1 << 22] = f64::NAN;
+    let refusal = stage.mask(0, vector(&values)).err();
+    assert_eq!(refusal, Some(UpdateError::NotFinite("w".into()).into()));
 }
 
 #[test]
