@@ -31,6 +31,7 @@ mod redact;
 mod roll_call;
 mod seal;
 pub mod server;
+mod signatures;
 mod threads;
 
 pub use committee::{Committee, MAX_HOLDERS, spares};

@@ -2,7 +2,6 @@
 //! recover the sum of the cohort's mask keys, and no single key.
 
 use rand::CryptoRng;
-use rayon::prelude::*;
 
 use super::{Refusal, RoundContext};
 use crate::curves::ExchangeSecret;
@@ -10,10 +9,11 @@ use crate::noise::Noise;
 use crate::pad::{PadContext, PadPeer, Residues};
 use crate::prg::SecretKey;
 use crate::redact::redacted_debug;
+use crate::threads::Threads;
 use crate::{Challenge, Committee, MAX_HOLDERS, Response, RoundKey, Seal};
 
-/// The fewest peers that are worth handing to another thread.
-const TASK_PEERS: usize = 8;
+/// The number of peers that one thread takes at a time.
+const TASK_PEERS: usize = 32;
 
 /// The state of a client that has masked its update, and waits for the roll call. It holds the mask
 /// key.
@@ -87,8 +87,8 @@ impl Answered {
 
         // Filled in place, so that no secret is left behind in a vector that has grown.
         let mut shared = Vec::from_iter(holders.iter().map(|_| SecretKey([0; 32])));
-        let pairs = holders.par_iter().zip(&mut shared).with_min_len(TASK_PEERS);
-        pairs.try_for_each(|(holder, shared)| {
+        let pairs = holders.iter().zip(&mut shared);
+        Threads::for_peers(holders.len()).try_map(pairs, |(holder, shared)| {
             round_secret.agree(holder.key).map(|it| *shared = it)
         })?;
         for (number, (holder, shared)) in (1..).zip(holders.iter().zip(&shared)) {
@@ -119,23 +119,24 @@ impl Holder {
             return Err(Refusal::LeftOut);
         }
 
-        let pad = |member: &RoundKey| {
+        let threads = Threads::for_peers(members.len());
+        let sums = threads.try_map(members.chunks(TASK_PEERS), |members| self.add_pads(members))?;
+        let mut sum = Residues::zero();
+        sums.iter().for_each(|term| sum.add(term));
+        Ok(Response(sum).to_bytes(round))
+    }
+
+    /// Returns the sum of the pads that this holder shares with `members`.
+    fn add_pads(&self, members: &[RoundKey]) -> Result<Residues, Refusal> {
+        let mut sum = Residues::zero();
+        for member in members {
             let shared = match position(&self.holders, member) {
                 Some(holder) => &self.shared[holder],
                 None => &self.round_secret.agree(member.key)?,
             };
-            Ok::<_, Refusal>(self.pads.derive(
-                shared,
-                member,
-                PadPeer::Holder(self.round_key.identity),
-            ))
-        };
-        let pads = members.par_iter().with_min_len(TASK_PEERS).map(pad);
-        let sum = pads.try_reduce(Residues::zero, |mut sum, pad| {
-            sum.add(&pad);
-            Ok(sum)
-        })?;
-        Ok(Response(sum).to_bytes(round))
+            sum.add(&self.pads.derive(shared, member, PadPeer::Holder(self.round_key.identity)));
+        }
+        Ok(sum)
     }
 }
 
@@ -158,21 +159,21 @@ fn check_peers(
     if let Some(pair) = peers.windows(2).find(|pair| pair[0].identity >= pair[1].identity) {
         return Err(Refusal::NotDistinct(pair[1].identity));
     }
-    let check = |peer: &RoundKey| {
-        peer.verify(context.round.id())?;
-        if peer.identity == own.identity {
-            return Err(Refusal::ForeignKey);
-        }
-        if !context.policy.admits(peer.identity) {
-            return Err(Refusal::NotPinned(peer.identity));
+    let check = |peers: &[RoundKey]| {
+        for (peer, verdict) in peers.iter().zip(RoundKey::verify_each(context.round.id(), peers)) {
+            verdict?;
+            if peer.identity == own.identity {
+                return Err(Refusal::ForeignKey);
+            }
+            if !context.policy.admits(peer.identity) {
+                return Err(Refusal::NotPinned(peer.identity));
+            }
         }
         Ok(())
     };
-    let others = peers
-        .par_iter()
-        .with_min_len(TASK_PEERS)
-        .filter(|&peer| peer != own && position(checked, peer).is_none());
-    others.find_map_first(|peer| check(peer).err()).map_or(Ok(()), Err)
+    let is_new = |peer: &RoundKey| peer != own && position(checked, peer).is_none();
+    let others = Vec::from_iter(peers.iter().copied().filter(is_new));
+    Threads::for_peers(others.len()).try_map(others.chunks(TASK_PEERS), check).map(drop)
 }
 
 redacted_debug!(Uploaded, round: |it| it.context.round.id());
