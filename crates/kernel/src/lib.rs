@@ -17,6 +17,7 @@ use std::fmt;
 
 pub use keystream::Keystream;
 pub use simd::Kernel;
+pub use simd::prefetch::prefetch;
 
 /// The number of coefficients in a ring element.
 pub const DEGREE: usize = 2048;

@@ -5,7 +5,7 @@ use std::iter::zip;
 use keyfold_model::encoding::Layout;
 
 use crate::noise::Noise;
-use keyfold_kernel::{DEGREE, Poly};
+use keyfold_kernel::{DEGREE, Poly, prefetch};
 
 /// The number of bits in the modulus q.
 pub(crate) const COEFFICIENT_BITS: u32 = 50;
@@ -79,13 +79,17 @@ impl Packing {
         }
     }
 
-    /// Unpacks a block, and adds its coefficients to `sums`. Only the low `width` bits of each sum
-    /// are meaningful, and the caller must discard the rest.
+    /// Unpacks the first of `blocks`, and adds its coefficients to `sums`. Only the low `width`
+    /// bits of each sum are meaningful, and the caller must discard the rest.
     #[inline(always)]
-    pub(crate) fn add_unpacked(self, block: &[u8], sums: &mut Poly) {
-        let (words, _) = block.as_chunks::<{ 8 * COLUMNS }>();
+    pub(crate) fn add_unpacked(self, blocks: &[u8], sums: &mut Poly) {
+        let (words, _) = blocks.as_chunks::<{ 8 * COLUMNS }>();
         let read = |word: usize| bytemuck::cast::<_, [u64; COLUMNS]>(words[word]);
         for (row, (word, shift)) in zip(sums.as_chunks_mut::<COLUMNS>().0, self.rows()) {
+            // Adding waits mostly for memory, so the next block is fetched meanwhile.
+            if let Some(ahead) = words.get(word + self.width() as usize) {
+                prefetch(ahead);
+            }
             let low = read(word);
             if shift + self.width() > 64 {
                 for (sum, (low, high)) in zip(row, zip(&low, &read(word + 1))) {

@@ -17,6 +17,7 @@ mod float;
 #[cfg(target_arch = "x86_64")]
 mod ifma;
 mod portable;
+pub(crate) mod prefetch;
 #[cfg(target_arch = "x86_64")]
 pub(crate) mod vaes;
 

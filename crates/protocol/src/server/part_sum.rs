@@ -66,7 +66,7 @@ impl PartSum {
                 #[inline(always)]
                 || {
                     for CheckedPart(blocks) in parts {
-                        packing.add_unpacked(&blocks[block * len..][..len], sum);
+                        packing.add_unpacked(&blocks[block * len..], sum);
                     }
                 },
             );
