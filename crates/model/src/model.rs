@@ -38,6 +38,11 @@ impl Model {
         self.tensors.get_mut(name).ok_or_else(|| TensorError::Missing(name.into()))?.values_mut()
     }
 
+    /// The tensor of this name, for changing it in place.
+    pub fn get_mut(&mut self, name: &str) -> Option<&mut Tensor> {
+        self.tensors.get_mut(name)
+    }
+
     /// Iterates over the tensors in order of name.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Tensor)> {
         self.tensors.iter().map(|(name, tensor)| (name.as_str(), tensor))

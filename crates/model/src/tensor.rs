@@ -59,13 +59,20 @@ impl Tensor {
             return Err(TensorError::Shape { shape: shape.to_vec(), values });
         }
         let mut tensor = Self::zeros(Signature { dtype, shape: shape.to_vec() })?;
-        tensor.bytes_mut().copy_from_slice(bytes);
-        if dtype == Dtype::Bool {
+        tensor.overwrite(|own| own.copy_from_slice(bytes));
+        Ok(tensor)
+    }
+
+    /// Has `write` replace the little-endian elements in place. For a bool, any byte but 0 is true.
+    #[doc(hidden)]
+    pub fn overwrite<T>(&mut self, write: impl FnOnce(&mut [u8]) -> T) -> T {
+        let written = write(self.bytes_mut());
+        if self.dtype() == Dtype::Bool {
             // Turn each byte into 0 or 1 without a branch, since these may be a client's secrets.
             let truth = |byte: &mut u8| *byte = (*byte | byte.wrapping_neg()) >> 7;
-            tensor.bytes_mut().iter_mut().for_each(truth);
+            self.bytes_mut().iter_mut().for_each(truth);
         }
-        Ok(tensor)
+        written
     }
 
     pub(crate) fn zeros(signature: Signature) -> Result<Self, TensorError> {

@@ -1,10 +1,15 @@
-//! X25519 key agreement, using AWS-LC's assembly, and the points of small order on both curves.
+//! X25519 key agreement and strict Ed25519 verification, using AWS-LC's assembly.
+//!
+//! Speed matters because a key holder does one of each for every member of the cohort. Even so,
+//! signatures are verified one by one: batch verification accepts some that the strict check
+//! refuses.
 
 use aws_lc_rs::agreement::{self, PrivateKey, X25519};
+use aws_lc_rs::signature::{self, ED25519};
 use rand::CryptoRng;
 
 use crate::prg::SecretKey;
-use crate::{ExchangeKey, KeyError};
+use crate::{ExchangeKey, Identity, KeyError, Signature};
 
 /// The u-coordinates of the points of order 8 on the Montgomery curve, as `[low, high]` halves.
 const ORDER_8_U: [[u128; 2]; 2] = [
@@ -28,9 +33,17 @@ fn has_small_order(point: &[u8; 32], order_8: [[u128; 2]; 2]) -> bool {
     high == 0 && low <= 1 || is_about_p || order_8.contains(&[low, high])
 }
 
-/// Whether the order of an encoded Ed25519 point divides 8.
-pub(crate) fn is_weak_edwards(point: &[u8; 32]) -> bool {
-    has_small_order(point, ORDER_8_Y)
+/// Verifies a signature, and rejects it if the key or the commitment R has small order.
+///
+/// The library does the rest of the strict check: it verifies the equation without the cofactor,
+/// and requires every encoding to be reduced.
+pub(crate) fn verifies_strictly(signer: Identity, message: &[u8], signature: &Signature) -> bool {
+    let [commitment, _]: [[u8; 32]; 2] = bytemuck::cast(signature.0);
+    !has_small_order(&signer.0, ORDER_8_Y)
+        && !has_small_order(&commitment, ORDER_8_Y)
+        && signature::UnparsedPublicKey::new(&ED25519, signer.0)
+            .verify(message, &signature.0)
+            .is_ok()
 }
 
 impl ExchangeKey {
@@ -75,15 +88,16 @@ impl ExchangeSecret {
 }
 
 #[cfg(test)]
-pub(crate) mod tests {
-    use curve25519_dalek::MontgomeryPoint;
-    use curve25519_dalek::constants::EIGHT_TORSION;
+mod tests {
+    use curve25519_dalek::constants::{ED25519_BASEPOINT_POINT, EIGHT_TORSION};
+    use curve25519_dalek::{MontgomeryPoint, Scalar};
     use ed25519_dalek::VerifyingKey;
+    use sha2::{Digest, Sha512};
 
     use super::*;
 
     /// The numbers around 0, p and each point of small order, with the top bit clear and set.
-    pub(crate) fn suspects() -> Vec<[u8; 32]> {
+    fn suspects() -> Vec<[u8; 32]> {
         let torsion = EIGHT_TORSION.iter().flat_map(|it| [it.compress().0, it.to_montgomery().0]);
         let around = |point| {
             let [low, high]: [u128; 2] = bytemuck::cast(point);
@@ -103,7 +117,36 @@ pub(crate) mod tests {
             assert_eq!(ExchangeKey(point).check_order().is_ok(), expected.is_some());
 
             let is_weak = VerifyingKey::from_bytes(&point).is_ok_and(|key| key.is_weak());
-            assert_eq!(is_weak_edwards(&point), is_weak, "{point:x?}");
+            assert_eq!(has_small_order(&point, ORDER_8_Y), is_weak, "{point:x?}");
         }
+    }
+
+    #[test]
+    fn signatures_with_torsion_or_unreduced_scalars_fare_as_under_another_strict_check() {
+        let mut verdicts = [0, 0];
+        let scalars = [Scalar::ZERO, Scalar::from(5u8)];
+        let points =
+            scalars.map(|it| EIGHT_TORSION.map(|t| (it, it * ED25519_BASEPOINT_POINT + t)));
+        let points = points.as_flattened();
+        for ((secret, key), (nonce, r)) in
+            points.iter().flat_map(|a| points.iter().map(move |b| (a, b)))
+        {
+            let (key, r) = (key.compress().0, r.compress().0);
+            let hash = Sha512::digest([&r[..], &key, b"message"].concat());
+            let s = (nonce + Scalar::from_bytes_mod_order_wide(&hash.into()) * secret).to_bytes();
+
+            let [s_low, s_high]: [u128; 2] = bytemuck::cast(s);
+            let [order_low, order_high]: [u128; 2] = bytemuck::cast((-Scalar::ONE).to_bytes());
+            let (low, carry) = s_low.overflowing_add(order_low + 1);
+            let unreduced = bytemuck::cast([low, s_high + order_high + u128::from(carry)]);
+
+            for signature in [s, unreduced].map(|s| Signature(bytemuck::cast([r, s]))) {
+                let theirs = VerifyingKey::from_bytes(&key).unwrap();
+                let expected = theirs.verify_strict(b"message", &signature.0.into()).is_ok();
+                assert_eq!(verifies_strictly(Identity(key), b"message", &signature), expected);
+                verdicts[usize::from(expected)] += 1;
+            }
+        }
+        assert!(verdicts[0] > 400 && verdicts[1] > 0, "{verdicts:?}");
     }
 }

@@ -5,10 +5,9 @@ use rand::CryptoRng;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use crate::curves::ExchangeSecret;
+use crate::curves::{self, ExchangeSecret};
 use crate::prg::{SecretKey, labelled};
 use crate::redact::redacted_debug;
-use crate::signatures::{self, Signed};
 
 /// Defines a newtype for public bytes of fixed length, which parses and prints as hexadecimal.
 macro_rules! hex_bytes {
@@ -73,9 +72,7 @@ impl Identity {
         parts: &[&[u8; 32]],
         signature: &Signature,
     ) -> Result<(), KeyError> {
-        let signed =
-            Signed { signer: self, message: labelled(purpose, parts), signature: *signature };
-        let is_valid = signatures::verify_each(&[signed]) == [true];
+        let is_valid = curves::verifies_strictly(self, &labelled(purpose, parts), signature);
         is_valid.then_some(()).ok_or(KeyError::Signature(self))
     }
 

@@ -31,7 +31,6 @@ mod redact;
 mod roll_call;
 mod seal;
 pub mod server;
-mod signatures;
 mod threads;
 
 pub use committee::{Committee, MAX_HOLDERS, spares};

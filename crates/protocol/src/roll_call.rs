@@ -4,8 +4,6 @@
 use serde::{Deserialize, Serialize};
 
 use crate::message::Kind;
-use crate::prg::labelled;
-use crate::signatures::{self, Signed};
 use crate::{ClientKeys, ExchangeKey, Identity, KeyError, MessageError, RoundId, Signature};
 
 /// The length of an encoded [`RoundKey`].
@@ -49,24 +47,16 @@ impl RoundKey {
         if self.identity != sender {
             return Err(MessageError::Sender);
         }
-        Self::verify_each(round, &[*self]).collect::<Result<(), _>>()?;
+        self.verify(round)?;
         Ok(self.key.check_order()?)
     }
 
-    /// Returns the verdict on each key's signature, in order.
-    pub(crate) fn verify_each(
-        round: RoundId,
-        keys: &[Self],
-    ) -> impl Iterator<Item = Result<(), KeyError>> {
-        let signed = |it: &Self| Signed {
-            signer: it.identity,
-            message: labelled("round-key", &[&round.0, &it.identity.0, &it.key.0]),
-            signature: it.signature,
-        };
-        let verdicts = signatures::verify_each(&Vec::from_iter(keys.iter().map(signed)));
-        keys.iter()
-            .zip(verdicts)
-            .map(|(key, is_valid)| is_valid.then_some(()).ok_or(KeyError::Signature(key.identity)))
+    pub(crate) fn verify(&self, round: RoundId) -> Result<(), KeyError> {
+        self.identity.verify(
+            "round-key",
+            &[&round.0, &self.identity.0, &self.key.0],
+            &self.signature,
+        )
     }
 }
 

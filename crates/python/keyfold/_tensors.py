@@ -128,8 +128,8 @@ def storage_key(value: Any) -> Hashable | None:
     return local.device, local.data_ptr(), local.dtype, local.shape, local.stride()
 
 
-def to_bytes(name: str, value: Any) -> bytes:
-    """A tensor's values as little-endian bytes, in row-major order."""
+def to_bytes(name: str, value: Any) -> memoryview:
+    """A tensor's values as little-endian bytes, in row-major order. They are copied only if need be."""
     if is_torch(value):
         with _as_model_error(name, value, "read"):
             flat = (
@@ -147,7 +147,8 @@ def to_bytes(name: str, value: Any) -> bytes:
                 )
             value = flat.numpy(force=True)
     array = np.asarray(value)
-    return (array.byteswap() if array.dtype.byteorder == ">" else array).tobytes()
+    array = array.byteswap() if array.dtype.byteorder == ">" else array
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
 def from_bytes(code: str, shape: Sequence[int], content: bytearray) -> Array:

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use keyfold_sdk::{Dtype, FileError, Tensor};
+use pyo3::buffer::PyBuffer;
 use pyo3::prelude::*;
 use pyo3::types::PyByteArray;
 
@@ -48,15 +49,18 @@ impl Model {
         Ok(PyByteArray::new(py, tensor.bytes()))
     }
 
-    fn put(&mut self, signature: Signature, content: &[u8]) -> Result<()> {
+    fn put(&mut self, py: Python<'_>, signature: Signature, content: PyBuffer<u8>) -> Result<()> {
         let (name, dtype, shape) = signature;
-        let tensor =
-            Tensor::from_bytes(parse(dtype)?, &shape, content).map_err(PythonError::model)?;
-        self.0.insert(name, tensor);
+        let dtype = serde_json::from_value(dtype.into())?;
+        match self.0.get_mut(&name) {
+            Some(tensor) if (tensor.dtype(), tensor.shape()) == (dtype, &shape) => {
+                tensor.overwrite(|bytes| content.copy_to_slice(py, bytes))?
+            }
+            _ => {
+                let tensor = Tensor::from_bytes(dtype, &shape, &content.to_vec(py)?);
+                self.0.insert(name, tensor.map_err(PythonError::model)?);
+            }
+        }
         Ok(())
     }
-}
-
-fn parse(dtype: String) -> Result<Dtype> {
-    Ok(serde_json::from_value(dtype.into())?)
 }

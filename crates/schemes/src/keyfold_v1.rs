@@ -146,7 +146,10 @@ fn part_sum(
     let mut sum = PartSum::new(round, number, parts.first().ok_or("a part has no uploads")?.bytes);
     for batch in parts.chunks(PartSum::BATCH) {
         let contents = contents.take(batch.len()).collect::<Result<Vec<_>, _>>()?;
-        let checks = contents.iter().zip(batch).map(|(bytes, part)| sum.check(bytes, part.digest));
+        let checks = contents.iter().zip(batch).map(|(bytes, part)| match part.is_checked {
+            true => sum.check_frame(bytes, part.digest),
+            false => sum.check(bytes, part.digest),
+        });
         let intact = checks.collect::<Result<Vec<_>, _>>()?;
         sum.add(&intact);
     }

@@ -150,15 +150,6 @@ impl Kernel {
         matches!(self.0, Backend::Avx512(_) | Backend::Ifma(_))
     }
 
-    /// Whether this kernel uses AVX-512 IFMA, the vector multiplication of 52-bit integers.
-    pub fn has_ifma(self) -> bool {
-        match self.0 {
-            #[cfg(target_arch = "x86_64")]
-            Backend::Ifma(_) => true,
-            _ => false,
-        }
-    }
-
     pub(super) fn plan(self, coefficients: &[i16; DEGREE]) -> ProductPlan {
         fn plan<M: ModArith>(_: M, coefficients: &[i16; DEGREE]) -> ProductPlan {
             ProductPlan::new::<M>(coefficients)

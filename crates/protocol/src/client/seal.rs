@@ -159,21 +159,18 @@ fn check_peers(
     if let Some(pair) = peers.windows(2).find(|pair| pair[0].identity >= pair[1].identity) {
         return Err(Refusal::NotDistinct(pair[1].identity));
     }
-    let check = |peers: &[RoundKey]| {
-        for (peer, verdict) in peers.iter().zip(RoundKey::verify_each(context.round.id(), peers)) {
-            verdict?;
-            if peer.identity == own.identity {
-                return Err(Refusal::ForeignKey);
-            }
-            if !context.policy.admits(peer.identity) {
-                return Err(Refusal::NotPinned(peer.identity));
-            }
+    let check = |peer: &RoundKey| {
+        peer.verify(context.round.id())?;
+        if peer.identity == own.identity {
+            return Err(Refusal::ForeignKey);
+        }
+        if !context.policy.admits(peer.identity) {
+            return Err(Refusal::NotPinned(peer.identity));
         }
         Ok(())
     };
-    let is_new = |peer: &RoundKey| peer != own && position(checked, peer).is_none();
-    let others = Vec::from_iter(peers.iter().copied().filter(is_new));
-    Threads::for_peers(others.len()).try_map(others.chunks(TASK_PEERS), check).map(drop)
+    let others = peers.iter().filter(|&peer| peer != own && position(checked, peer).is_none());
+    Threads::for_peers(peers.len()).try_map(others, check).map(drop)
 }
 
 redacted_debug!(Uploaded, round: |it| it.context.round.id());

@@ -49,11 +49,21 @@ impl PartSum {
         part: &'a [u8],
         accepted: Digest,
     ) -> Result<CheckedPart<'a>, MessageError> {
+        let checked = self.check_frame(part, accepted)?;
+        let is_intact = parts::part_digest(checked.0, self.number) == accepted;
+        is_intact.then_some(checked).ok_or(MessageError::Digest)
+    }
+
+    /// As [`Self::check`], but without hashing the blocks again. It is only for the very bytes that
+    /// the coordinator hashed, in the same process.
+    pub fn check_frame<'a>(
+        &self,
+        part: &'a [u8],
+        accepted: Digest,
+    ) -> Result<CheckedPart<'a>, MessageError> {
         let body = Kind::Upload.sized_body(self.round, part, self.bytes() - HEADER_BYTES)?;
         let (blocks, trailer) = body.split_at(body.len() - DIGEST_BYTES);
-        let is_intact =
-            trailer == accepted.0 && parts::part_digest(blocks, self.number) == accepted;
-        is_intact.then_some(CheckedPart(blocks)).ok_or(MessageError::Digest)
+        (trailer == accepted.0).then_some(CheckedPart(blocks)).ok_or(MessageError::Digest)
     }
 
     /// Adds parts that this sum has checked. Adding several at once is faster, since each block of

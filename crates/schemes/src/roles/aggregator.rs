@@ -48,6 +48,8 @@ pub struct StoredPart {
     pub bytes: u64,
     /// The digest that it ends with.
     pub digest: Digest,
+    /// Whether it has stayed in the memory of the process that checked it against that digest.
+    pub is_checked: bool,
 }
 
 /// Everything that a round's cohort sent, and the key that removes the aggregator's pads from it.
