@@ -3,13 +3,12 @@
 use std::fmt;
 
 use crate::dtype::{Arithmetic, with_element};
-use crate::memory::TensorMemory;
-use crate::{Dtype, Element, Signature};
+use crate::{Buffer, Dtype, Element, Signature};
 
 /// A dense, row-major array of one [`Dtype`]. Tensors are equal when their bits are.
 pub struct Tensor {
     signature: Signature,
-    memory: TensorMemory,
+    memory: Buffer,
 }
 
 /// Why a tensor could not be made, found or read.
@@ -60,18 +59,25 @@ impl Tensor {
             return Err(TensorError::Shape { shape: shape.to_vec(), values });
         }
         let mut tensor = Self::zeros(Signature { dtype, shape: shape.to_vec() })?;
-        tensor.bytes_mut().copy_from_slice(bytes);
-        if dtype == Dtype::Bool {
+        tensor.overwrite(|own| own.copy_from_slice(bytes));
+        Ok(tensor)
+    }
+
+    /// Has `write` replace the little-endian elements in place. For a bool, any byte but 0 is true.
+    #[doc(hidden)]
+    pub fn overwrite<T>(&mut self, write: impl FnOnce(&mut [u8]) -> T) -> T {
+        let written = write(self.bytes_mut());
+        if self.dtype() == Dtype::Bool {
             // Turn each byte into 0 or 1 without a branch, since these may be a client's secrets.
             let truth = |byte: &mut u8| *byte = (*byte | byte.wrapping_neg()) >> 7;
-            tensor.bytes_mut().iter_mut().for_each(truth);
+            self.bytes_mut().iter_mut().for_each(truth);
         }
-        Ok(tensor)
+        written
     }
 
     pub(crate) fn zeros(signature: Signature) -> Result<Self, TensorError> {
         let bytes = signature.bytes();
-        let memory = TensorMemory::zeroed(bytes).ok_or(TensorError::OutOfMemory(bytes))?;
+        let memory = Buffer::try_zeroed(bytes).ok_or(TensorError::OutOfMemory(bytes))?;
         Ok(Self { signature, memory })
     }
 
@@ -79,10 +85,7 @@ impl Tensor {
     /// only for the shape of a tensor that is already in memory, and never for one from outside
     /// input.
     fn zeros_or_abort(signature: Signature) -> Self {
-        let bytes = signature.bytes();
-        let memory = TensorMemory::zeroed(bytes)
-            .unwrap_or_else(|| TensorMemory::Heap(vec![0; bytes.div_ceil(8)]));
-        Self { signature, memory }
+        Self { memory: Buffer::zeroed(signature.bytes()), signature }
     }
 
     pub(crate) fn filled(signature: Signature, value: f64) -> Self {
@@ -115,11 +118,11 @@ impl Tensor {
 
     /// The elements as little-endian bytes, in row-major order.
     pub fn bytes(&self) -> &[u8] {
-        &self.memory[..self.signature.bytes()]
+        &self.memory
     }
 
     pub(crate) fn bytes_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[..self.signature.bytes()]
+        &mut self.memory
     }
 
     pub(crate) fn signature(&self) -> &Signature {

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use keyfold_sdk::{FileError, Tensor};
+use pyo3::buffer::PyBuffer;
 use pyo3::prelude::*;
 use pyo3::types::PyByteArray;
 
@@ -48,11 +49,18 @@ impl Model {
         Ok(PyByteArray::new(py, tensor.bytes()))
     }
 
-    fn put(&mut self, signature: Signature, content: &[u8]) -> Result<()> {
+    fn put(&mut self, py: Python<'_>, signature: Signature, content: PyBuffer<u8>) -> Result<()> {
         let (name, dtype, shape) = signature;
         let dtype = serde_json::from_value(dtype.into())?;
-        let tensor = Tensor::from_bytes(dtype, &shape, content).map_err(PythonError::model)?;
-        self.0.insert(name, tensor);
+        match self.0.get_mut(&name) {
+            Some(tensor) if (tensor.dtype(), tensor.shape()) == (dtype, &shape) => {
+                tensor.overwrite(|bytes| content.copy_to_slice(py, bytes))?
+            }
+            _ => {
+                let tensor = Tensor::from_bytes(dtype, &shape, &content.to_vec(py)?);
+                self.0.insert(name, tensor.map_err(PythonError::model)?);
+            }
+        }
         Ok(())
     }
 }

@@ -26,7 +26,7 @@ impl Aggregator {
         let add = move || {
             let round = CheckedDescriptor::parse_among(&[scheme.id()], &descriptor.0)?;
             let mut contents = blobs.read_each(uploads.iter()).map(|part| Ok(part?));
-            scheme.add_parts(&round, part, &stored_parts(&uploads), &mut contents)
+            scheme.add_parts(&round, part, &stored_parts(&blobs, &uploads), &mut contents)
         };
         let added = tokio::task::spawn_blocking(add).await.map_err(io::Error::from)?;
         let (sum, digest) = added.map_err(store_error)?;

@@ -41,7 +41,7 @@ impl MaskedSum {
             round_keys: cohort.iter().map(|member| &member.round_key.0[..]).collect(),
             seals: &mut self.seals(),
             responses: responses.iter().map(|(holder, bytes)| (*holder, &bytes.0[..])).collect(),
-            parts: parts.iter().map(|blobs| stored_parts(blobs)).collect(),
+            parts: parts.iter().map(|blobs| stored_parts(&self.blobs, blobs)).collect(),
             uploads: &mut self.blobs.read_each(parts.iter().flatten()).map(|part| Ok(part?)),
             averager: &|| self.averager(),
         })
@@ -88,8 +88,12 @@ fn io_error(error: impl Into<BoxError>) -> keyfold_store::Error {
     std::io::Error::other(error).into()
 }
 
-pub(crate) fn stored_parts(blobs: &[Blob]) -> Vec<StoredPart> {
-    blobs.iter().map(|blob| StoredPart { bytes: blob.bytes, digest: blob.digest }).collect()
+pub(crate) fn stored_parts(store: &Blobs, blobs: &[Blob]) -> Vec<StoredPart> {
+    let part = |Blob { path, bytes, digest }: &Blob| {
+        // A blob is in memory or in a store for all of its life, and never moves between them.
+        StoredPart { bytes: *bytes, digest: *digest, is_checked: store.in_memory(path).is_some() }
+    };
+    blobs.iter().map(part).collect()
 }
 
 fn check_digest(blob: &Blob, digest: Digest) -> Result<(), BoxError> {

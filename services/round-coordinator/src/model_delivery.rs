@@ -14,6 +14,9 @@ use rayon::prelude::*;
 use crate::Coordinator;
 use crate::live_round::RoundHeader;
 
+/// The smallest roster whose keys are worth waking other threads for.
+const MANY_MEMBERS: usize = 128;
+
 /// A round's model on its way to the roster.
 pub(crate) struct ModelDelivery {
     pub round: CheckedDescriptor,
@@ -38,7 +41,10 @@ impl ModelDelivery {
         let wrap = |member: &Client| {
             key.wrap(&self.model_key, member.identity, member.exchange_key).map(Opaque)
         };
-        let wrapped = self.members.par_iter().with_min_len(16).map(wrap).collect::<Result<_, _>>();
+        let wrapped: Result<_, _> = match self.members.len() {
+            ..MANY_MEMBERS => self.members.iter().map(wrap).collect(),
+            _ => self.members.par_iter().map(wrap).collect(),
+        };
         let wrapped = wrapped.map_err(Error::corrupt)?;
         let mut model = Digesting::new(model);
         key.encrypt(&mut model, output)?;

@@ -83,10 +83,12 @@ async fn an_upload_that_is_arriving_when_the_grace_period_begins_counts(deployme
 
 async fn a_quorum_must_fit_the_cohort_and_the_roster(deployment: &Deployment) {
     let tenant = deployment.tenant("tenant").await;
+    flat(&[0.0]).save(deployment.folder().join("m")).unwrap();
     let run = |line: &str| deployment.run(tenant.credential.expose(), line);
-    run("campaign create c --upload-quorum 2").fails_with("at least min_cohort");
-    run("campaign create c --upload-quorum 9 --max-roster 8").fails_with("--upload-quorum");
-    run("campaign create c --upload-quorum 5 --grace 1min").text();
+    run("campaign create c --model m --upload-quorum 2").fails_with("at least min_cohort");
+    run("campaign create c --model m --upload-quorum 9 --max-roster 8")
+        .fails_with("--upload-quorum");
+    run("campaign create c --model m --upload-quorum 5 --grace 1min").text();
     run("campaign update c --upload-quorum 6").text();
     let spec = tenant.admin.campaigns().await.unwrap().remove(0).spec;
     assert_eq!((spec.upload_quorum, spec.timeouts.grace_ms), (Some(6), 60_000));
