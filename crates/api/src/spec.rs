@@ -234,6 +234,12 @@ impl CampaignSpec {
         self.min_roster.unwrap_or(self.min_cohort)
     }
 
+    /// Whether a round can go on before all of its roster has uploaded or timed out.
+    #[doc(hidden)]
+    pub fn has_upload_quorum(&self) -> bool {
+        self.upload_quorum.is_some_and(|quorum| quorum < self.max_roster)
+    }
+
     /// Raises each term that is below what clients with [`Policy::strict`] ask for, and lists the
     /// members.
     pub fn make_strict(&mut self) {

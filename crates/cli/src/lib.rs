@@ -29,11 +29,6 @@ use keyfold_host::telemetry;
 use crate::output::Output;
 use crate::signal::interruptible;
 
-/// The system's allocator gives each large buffer back to the kernel, and then every round pays to
-/// map its pages again. The Python package links this crate, and so gets the same allocator.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
-
 const FIRST_STEPS: &str = "\
 To run a campaign:
   keyfold serve --tenant clinics

@@ -7,6 +7,7 @@ use axum::Router;
 use futures_util::future::{BoxFuture, OptionFuture};
 use keyfold_service::{Health, Tls, Transport, serve};
 use tokio::net::TcpListener;
+use tokio::task::JoinError;
 use tokio_util::sync::CancellationToken;
 
 /// A service that is ready to run: its HTTP routes, its health checks and its background work.
@@ -30,8 +31,14 @@ impl Service {
         let metrics = metrics.map(|it| serve(it, self.health.metrics(), stop.clone()));
         let routes = self.routes.merge(self.health.readiness());
         // One join, so that the work's resources outlive the last request.
-        Box::pin(async {
+        let all = async {
             tokio::join!(serve(api, routes, stop), self.work, OptionFuture::from(metrics));
+        };
+        // On the runtime's own threads, the work needs no other thread woken for each of its steps.
+        Box::pin(async {
+            if let Err(Ok(panic)) = tokio::spawn(all).await.map_err(JoinError::try_into_panic) {
+                std::panic::resume_unwind(panic);
+            }
         })
     }
 }

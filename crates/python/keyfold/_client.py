@@ -238,6 +238,7 @@ def _rounds(
                 round = Round(**json.loads(arguments), model=own, weight=weight, _is_late=session.is_late)
                 yield round
 
+                round._is_late = partial(bool, round.is_late)
                 weight = count("weight", round.weight, least=1)
                 session.declare(weight)
                 if round._skipped is None:

@@ -1,7 +1,6 @@
 //! The [`Trainer`] trait, through which a client plugs in its own training code.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use crate::{BoxError, Digest, Metrics, Model, Schema};
 
@@ -72,7 +71,8 @@ pub struct RoundInfo {
     /// The weight that the round has fixed for this client, or `None` if all count equally. After
     /// [`Trainer::weight`] changes, one more round may still use the old weight.
     pub weight: Option<u64>,
-    pub(crate) is_late: Arc<AtomicBool>,
+    /// Set by whichever comes first: the round going on, or the training ending.
+    pub(crate) is_late: Arc<OnceLock<bool>>,
 }
 
 impl RoundInfo {
@@ -93,6 +93,6 @@ impl RoundInfo {
     /// Whether the round has gone on without this client, as it may in a campaign with an upload
     /// quorum. Nothing is sent then, so a trainer that returns at once is ready for the next round.
     pub fn is_late(&self) -> bool {
-        self.is_late.load(Ordering::Relaxed)
+        self.is_late.get() == Some(&true)
     }
 }

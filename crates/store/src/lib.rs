@@ -58,6 +58,9 @@ pub enum Error {
     /// A local file or a stream could not be read or written.
     #[error("blob store: {0}")]
     Io(#[from] io::Error),
+    /// A round's blob was only in the memory of an earlier process.
+    #[error("a restart lost the round's uploads")]
+    LostInRestart,
     /// Stored data could not be decoded, or contradicts other stored data.
     #[error("stored data is not usable: {0}")]
     Corrupt(String),
@@ -75,14 +78,6 @@ impl Error {
     /// An [`Error::Corrupt`] with this cause.
     pub fn corrupt(cause: impl ToString) -> Self {
         Self::Corrupt(cause.to_string())
-    }
-
-    /// Whether a blob or a file was looked for, and is not there.
-    pub fn is_not_found(&self) -> bool {
-        match self {
-            Self::Io(error) => error.kind() == io::ErrorKind::NotFound,
-            error => matches!(error, Self::Blobs(object_store::Error::NotFound { .. })),
-        }
     }
 }
 

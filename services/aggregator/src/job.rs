@@ -9,7 +9,7 @@ use keyfold_api::{Campaign, Outcome, TenantId, Void, VoidReason};
 use keyfold_model::Model;
 use keyfold_model::encoding::RoundResult;
 use keyfold_protocol::CheckedDescriptor;
-use keyfold_schemes::{BoxError, Scheme, SumError};
+use keyfold_schemes::{Scheme, SumError};
 use keyfold_service::metrics;
 use keyfold_store::blobs::{Blob, Path};
 use keyfold_store::catalog::{Job, Lease, ModelFiles};
@@ -73,8 +73,10 @@ impl Aggregator {
             match result {
                 Ok(()) => return Ok(()),
                 Err(SumError::InvalidSum(error)) => Void::new(VoidReason::InvalidSum, error),
-                Err(SumError::Input(error)) if self.was_lost(&error) => {
-                    Void::new(VoidReason::Interrupted, "a restart lost the round's uploads")
+                Err(SumError::Input(error))
+                    if matches!(error.downcast_ref(), Some(Error::LostInRestart)) =>
+                {
+                    Void::new(VoidReason::Interrupted, error)
                 }
                 Err(SumError::Input(error)) => {
                     catalog.renew_lease(job.lease, Utc::now() + RETRY_DELAY * job.attempts).await?;
@@ -84,12 +86,6 @@ impl Aggregator {
         };
         tracing::warn!(cause = %void, "the round is void");
         catalog.void_job(job.lease, &void, Utc::now()).await
-    }
-
-    /// Whether a job's input was in the memory of an earlier process, so that no attempt can succeed.
-    fn was_lost(&self, error: &BoxError) -> bool {
-        self.stores.blobs.keeps_rounds_in_memory()
-            && error.downcast_ref().is_some_and(Error::is_not_found)
     }
 
     async fn renew_until_lost(self, lease: Lease) {

@@ -2,8 +2,7 @@
 //!
 //! A round's secrets live in local variables, so they are dropped however the client leaves it.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 
 use bytes::Bytes;
 use keyfold_api::{AbsenceReason, Code, Opaque, Peer, Phase, Task, Wait};
@@ -85,12 +84,12 @@ impl<'a> RoundLoop<'a> {
                 }
                 Task::Train { round, descriptor, weight, wrapped_key, roster, has_quorum } => {
                     let assignment = Assignment { descriptor, weight, wrapped_key, roster };
-                    let (session, is_late) = (self.session, Arc::<AtomicBool>::default());
+                    let (session, is_late) = (self.session, Arc::<OnceLock<bool>>::default());
                     // The watch outlives the upload, so that its connection can be used again.
                     let watch = async {
                         if has_quorum {
                             session.await_cutoff(round).await;
-                            is_late.store(true, Ordering::Relaxed);
+                            is_late.get_or_init(|| true);
                         }
                         std::future::pending().await
                     };
@@ -177,7 +176,7 @@ impl<'a> RoundLoop<'a> {
         &mut self,
         round: u64,
         Assignment { descriptor, weight, wrapped_key, roster }: Assignment,
-        is_late: Arc<AtomicBool>,
+        is_late: Arc<OnceLock<bool>>,
     ) -> Result<(), Exit> {
         let delivered = self.tasks.take_rest();
         let opened = match self.client.open(&descriptor.0, weight, &wrapped_key.0) {
@@ -249,7 +248,7 @@ impl<'a> RoundLoop<'a> {
         scheme: &'static dyn Scheme,
         opened: AcceptedRound,
         received: ReceivedModel,
-        is_late: Arc<AtomicBool>,
+        is_late: Arc<OnceLock<bool>>,
     ) -> Result<ClientStep, Exit> {
         let descriptor = opened.round().descriptor();
         let info = RoundInfo {
@@ -266,7 +265,7 @@ impl<'a> RoundLoop<'a> {
             let mut trained = received.model().clone();
             let mut trainer = trainer.lock().unwrap_or_else(PoisonError::into_inner);
             let metrics = trainer.train(&mut trained, &info).map_err(Error::Trainer)?;
-            if info.is_late() {
+            if *info.is_late.get_or_init(|| false) {
                 return Err(Exit::SatOut(LATE.into(), Disclosure::Nothing));
             }
             let training = TrainingResult { received, trained, metrics: metrics.clone() };

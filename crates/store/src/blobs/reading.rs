@@ -13,7 +13,7 @@ use tokio_util::io::{StreamReader, SyncIoBridge};
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Blob, Blobs, Path};
-use crate::Result;
+use crate::{Error, Result};
 
 /// The size of each read from a local file. It is small because every download in progress keeps
 /// one or two chunks in memory.
@@ -56,7 +56,7 @@ impl Blobs {
     /// Reads a blob into memory, or returns `None` if there is none.
     pub async fn find(&self, path: &Path) -> Result<Option<Bytes>> {
         match self.get(path).await {
-            Err(error) if error.is_not_found() => Ok(None),
+            Err(Error::Blobs(object_store::Error::NotFound { .. })) => Ok(None),
             found => found.map(Some),
         }
     }
@@ -89,7 +89,7 @@ impl Blobs {
         })
     }
 
-    /// Yields the content of each blob in order.
+    /// Yields the content of each of a round's blobs in order.
     ///
     /// The iterator blocks, so it must not be used on an async thread.
     pub fn read_each<'a>(
@@ -100,7 +100,12 @@ impl Blobs {
         // Handing a local read to another thread would cost more than it saves.
         Box::new(blobs.map(|Blob { path, .. }| match self.in_memory(path) {
             Some(bytes) => Ok(bytes),
-            None => Ok(std::fs::read(root.join(&path.0))?.into()),
+            None => match std::fs::read(root.join(&path.0)) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound && self.memory.is_some() => {
+                    Err(Error::LostInRestart)
+                }
+                read => Ok(read?.into()),
+            },
         }))
     }
 

@@ -80,13 +80,17 @@ impl Catalog {
         );
         let update = update.bind(id.to_string()).bind(keep.map_or(0, i64::from));
         self.run_audited(audit, event, update).await?;
-        self.prune_models(id, audit.at).await
+        Self::prune(self.pool.begin().await?, id, audit.at).await
     }
 
-    /// Deletes the model versions that the campaign's retention does not keep. The versions of the
+    /// After a round, deletes the model versions that the campaign's retention does not keep. The versions of the
     /// early stop's best round are always kept.
     pub async fn prune_models(&self, id: CampaignId, now: Time) -> Result<()> {
-        let mut transaction = self.pool.for_progress().begin().await?;
+        // If a power cut undoes this, it also undoes the round's cleaning up, which then prunes again.
+        Self::prune(self.pool.for_progress().begin().await?, id, now).await
+    }
+
+    async fn prune(mut transaction: Box<Transaction>, id: CampaignId, now: Time) -> Result<()> {
         let campaign = campaigns::lock(&mut transaction, id).await?;
         let Some((latest, keep)) = campaign.model_version.zip(campaign.retention.keep_models)
         else {

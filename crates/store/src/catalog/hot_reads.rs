@@ -130,7 +130,7 @@ impl Catalog {
     }
 
     /// A campaign as it was at `position` or later. Its terms are current, but it may not yet show
-    /// what its rounds have changed: its model's version, its progress, and that it has completed.
+    /// what its rounds have changed: its model's version, its progress, and that one has completed or paused it.
     pub async fn campaign_at(
         &self,
         position: AuditPosition,

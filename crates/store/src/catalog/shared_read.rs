@@ -82,8 +82,12 @@ impl<K: Eq + Hash + Clone, V: Clone> SharedRead<K, V> {
     {
         let asked_at = self.clock.now();
         let slot = self.slots.get_or_insert_with(&key, || Result::<_>::Ok(Slot::default()))?;
-        let busy = |_| Problem::new(Code::RateLimited, "too many requests wait for the database");
-        let mut latest = timeout(QUEUE_TIMEOUT, slot.lock()).await.map_err(busy)?;
+        let Ok(mut latest) = timeout(QUEUE_TIMEOUT, slot.lock()).await else {
+            // The query may hang on a connection that has died. Later callers start afresh.
+            self.slots.remove_if(&key, |current| Arc::ptr_eq(current, &slot));
+            let detail = "too many requests are waiting for the database";
+            return Err(Problem::new(Code::RateLimited, detail).into());
+        };
         if let Some((_, value)) = latest.as_ref().filter(|(began_at, _)| *began_at >= asked_at) {
             return Ok(value.clone());
         }
@@ -144,6 +148,20 @@ mod tests {
 
         database.number.set(2);
         assert_eq!(database.get().await, 2);
+    }
+
+    #[tokio::test]
+    async fn a_query_that_hangs_holds_up_only_the_callers_that_came_meanwhile() {
+        let database = Database::new(&Arc::new(ChangeClock::with_other_writers()));
+        let others = async {
+            database.read.get((), async || Ok(1)).await.unwrap_err();
+            database.get().await
+        };
+        tokio::select! {
+            biased;
+            _ = database.read.get((), std::future::pending) => panic!("it was to hang"),
+            number = others => assert_eq!(number, 0),
+        }
     }
 
     #[tokio::test]

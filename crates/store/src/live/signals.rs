@@ -17,6 +17,8 @@ pub enum Topic {
     Client(CampaignId, ClientId),
     /// The long polls of all of a campaign's clients.
     Clients(CampaignId),
+    /// The requests that wait for the end of the upload phase in a campaign.
+    UploadsClosed(CampaignId),
     /// The coordinators' drivers of a campaign, which advance its rounds.
     Driver(CampaignId),
     /// The tasks that track which campaigns are running.
@@ -30,6 +32,7 @@ impl fmt::Display for Topic {
         match self {
             Self::Client(campaign, client) => write!(f, "client:{campaign}:{client}"),
             Self::Clients(campaign) => write!(f, "clients:{campaign}"),
+            Self::UploadsClosed(campaign) => write!(f, "uploads-closed:{campaign}"),
             Self::Driver(campaign) => write!(f, "driver:{campaign}"),
             Self::Campaigns => f.write_str("campaigns"),
             Self::Jobs => f.write_str("jobs"),

@@ -171,7 +171,9 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
             let detail = format!("it {} in round {round}", missing.lateness);
             let record = AbsenceRecord::new(AbsenceReason::Late, detail, self.environment.now());
             absences.record(&missing.late, &record).await?;
-            self.live_round.wake(&missing.late).await;
+        }
+        if missing.phase == Phase::Upload && self.campaign.spec.has_upload_quorum() {
+            self.live.notify([Topic::UploadsClosed(self.campaign.id)]).await;
         }
         if missing.phase == Phase::Seal {
             absences.remove(&status.answered).await?;

@@ -85,7 +85,7 @@ async fn drive(
             }
             Ok(NextStep::Batched { pause, delay }) => {
                 coordinator.shutdown.run_until_cancelled(signals.wait(delay.min(TICK))).await;
-                // A timer cannot be shorter than this.
+                // Tokio's timers round up to a millisecond, which would slow a small round down.
                 if pause >= Duration::from_millis(1) {
                     tokio::time::sleep(pause).await;
                 }

@@ -36,7 +36,7 @@ pub(crate) struct RoundState {
     pub number: u64,
     /// The bits for each value in this round, which may be more than the campaign asks for.
     pub precision: u32,
-    /// A replica of an earlier release does not store these, and then the campaign's apply.
+    /// A replica of an earlier release does not store these. The campaign's rules then apply.
     #[serde(default)]
     pub cohort_rules: Option<CohortRules>,
     pub roster: BTreeMap<ClientId, RosterEntry>,

@@ -9,7 +9,7 @@ use super::{ClientSet, RoundState, Stage};
 impl RoundState {
     /// Whether further uploads could bring the deadline forward.
     pub(crate) fn awaits_quorum(&self, spec: &CampaignSpec) -> bool {
-        self.stage == Stage::Upload && spec.upload_quorum.is_some() && !self.is_in_grace
+        self.stage == Stage::Upload && spec.has_upload_quorum() && !self.is_in_grace
     }
 
     /// The round with its deadline brought forward, if `uploaders` make a quorum.

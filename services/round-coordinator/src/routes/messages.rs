@@ -11,12 +11,13 @@ use keyfold_service::extract::{Json, Path, Query};
 use keyfold_service::openapi::Binary;
 use keyfold_service::{Failure, Result};
 use keyfold_store::Live;
+use keyfold_store::live::Topic;
 use tokio::time::Instant;
 
 use super::download::{Download, RangeHeader};
 use super::roster_member::RosterMember;
 use super::task_stream::TaskStream;
-use super::tasks::{DEFAULT_WAIT, TaskWaiter};
+use super::tasks::{DEFAULT_WAIT, LOOK_AGAIN, TaskWaiter};
 use super::{InCampaign, InPhase, InRound, MemberAccess};
 use crate::Coordinator;
 use crate::absences::AbsenceTable;
@@ -143,19 +144,20 @@ async fn explain_lateness(live: &Live, access: &MemberAccess, mut failure: Failu
     responses((status = OK, description = "The upload's status", body = UploadStatus)),
 )]
 pub(super) async fn get_upload_status(
-    mut waiter: TaskWaiter,
     access: MemberAccess,
+    State(coordinator): State<Coordinator>,
     Path(InRound { round }): Path<InRound>,
     Query(Sender { session }): Query<Sender>,
 ) -> Result<Json<UploadStatus>> {
     let until = Instant::now() + DEFAULT_WAIT;
+    let mut signals = coordinator.live.listen(&[Topic::UploadsClosed(access.0.id)]);
     loop {
-        let member =
-            RosterMember::find_if_drawn(&waiter.coordinator, &access, round, session).await?;
+        let member = RosterMember::find_if_drawn(&coordinator, &access, round, session).await?;
         let is_awaited = member.is_some_and(|member| member.view.awaited_in == Some(Phase::Upload));
-        if !is_awaited || !waiter.await_change(until).await {
+        if !is_awaited || Instant::now() >= until || coordinator.shutdown.is_cancelled() {
             return Ok(Json(UploadStatus { is_awaited }));
         }
+        coordinator.shutdown.run_until_cancelled(signals.wait(LOOK_AGAIN)).await;
     }
 }
 

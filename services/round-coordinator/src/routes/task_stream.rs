@@ -16,6 +16,7 @@ use tokio::time::Instant;
 use tracing::{Instrument, Span};
 
 use super::tasks::{DEFAULT_WAIT, FoundTask, TaskWaiter};
+use crate::live_round::RoundHeader;
 
 /// How long the reply waits for the next round. After that, the client hears what it is waiting for.
 const NEXT_ROUND_WAIT: Duration = Duration::from_secs(2);
@@ -47,7 +48,10 @@ impl TaskStream {
         line.push(b'\n');
 
         let mut chunks = vec![line.into()];
-        if let Some(round) = model_of {
+        // A large upload means a large model, which is not worth loading only to leave it out.
+        let may_be_small =
+            |round: &RoundHeader| round.rules.parts.total_bytes() <= 2 * MAX_MODEL_BYTES as u64;
+        if let Some(round) = model_of.filter(|round| may_be_small(round)) {
             let model = self.waiter.coordinator.encrypted_model(&self.campaign, &round).await;
             chunks.extend(model.ok().flatten().filter(|model| model.len() <= MAX_MODEL_BYTES));
         }

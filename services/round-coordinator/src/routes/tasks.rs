@@ -27,7 +27,7 @@ use crate::online::OnlineSet;
 pub(super) const DEFAULT_WAIT: Duration = Duration::from_secs(25);
 const MAX_WAIT_MS: u64 = 60_000;
 /// How often a poll within a round looks for a task unprompted, in case a signal was lost.
-const LOOK_AGAIN: Duration = Duration::from_secs(5);
+pub(super) const LOOK_AGAIN: Duration = Duration::from_secs(5);
 
 /// Wait for the next task
 ///
@@ -222,7 +222,7 @@ impl TaskWaiter {
             weight: assignment.entry.weight,
             wrapped_key: assignment.wrapped_key.clone(),
             roster,
-            has_quorum: campaign.spec.upload_quorum.is_some(),
+            has_quorum: campaign.spec.has_upload_quorum(),
         };
         let model_of = Some(Box::new(view.header.clone()));
         Ok(descriptor.map(|descriptor| FoundTask { task: train(descriptor), model_of }))
