@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use keyfold_aggregator::{Aggregator, Scorers};
 use keyfold_config::secrets;
 use keyfold_round_coordinator::Coordinator;
@@ -59,7 +60,15 @@ pub struct Embedded {
 
 impl Embedded {
     /// Opens the deployment in `folder`, or creates it.
-    pub async fn open(
+    pub fn open<'a>(
+        folder: &'a Path,
+        settings: EmbeddedSettings,
+        shutdown: &'a CancellationToken,
+    ) -> BoxFuture<'a, Result<Self>> {
+        Self::start_services(folder, settings, shutdown).boxed()
+    }
+
+    async fn start_services(
         folder: &Path,
         settings: EmbeddedSettings,
         shutdown: &CancellationToken,

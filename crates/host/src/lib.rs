@@ -6,6 +6,9 @@
 //! | all three in one process, on a folder | [`Embedded`] |
 //! | the same on a temporary folder, for callers in this process | [`LocalServices`] |
 //! | a campaign on such services | [`Sandbox`], or [`simulate()`] from start to end |
+//!
+//! Whatever starts or runs a service returns a boxed future. An `async fn` would be compiled in the
+//! crate that awaits it, with all the tasks that it spawns, and the command's crate is not optimised.
 
 mod dry_run;
 mod embedded;

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
 use keyfold_aggregator::{Aggregator, Scorers};
 use keyfold_config::secrets::from_env;
 use keyfold_round_coordinator::Coordinator;
@@ -28,47 +29,59 @@ const OPERATOR_CREDENTIAL: &str = "KEYFOLD_OPERATOR_CREDENTIAL";
 const SHORTEST_CREDENTIAL: usize = 32;
 
 /// The key registry, which enrols clients and signs them in.
-pub async fn key_registry(rate_limit: NonZero<u32>, token_lifetime: Duration) -> Result<Service> {
-    let master_keys = from_env(MASTER_KEY)?;
-    let operator_credential: Secret = from_env(OPERATOR_CREDENTIAL)?;
-    let long_enough = operator_credential.expose().len() >= SHORTEST_CREDENTIAL;
-    ensure!(long_enough, "{OPERATOR_CREDENTIAL} needs at least {SHORTEST_CREDENTIAL} characters");
+pub fn key_registry(
+    rate_limit: NonZero<u32>,
+    token_lifetime: Duration,
+) -> BoxFuture<'static, Result<Service>> {
+    Box::pin(async move {
+        let master_keys = from_env(MASTER_KEY)?;
+        let operator_credential: Secret = from_env(OPERATOR_CREDENTIAL)?;
+        let long_enough = operator_credential.expose().len() >= SHORTEST_CREDENTIAL;
+        ensure!(
+            long_enough,
+            "{OPERATOR_CREDENTIAL} needs at least {SHORTEST_CREDENTIAL} characters"
+        );
 
-    let catalog = catalog().await?;
-    let settings =
-        keyfold_key_registry::Settings { master_keys, operator_credential, token_lifetime };
-    let guard = RequestGuard::new(catalog.clone(), rate_limit);
-    let routes = keyfold_key_registry::router(catalog.clone(), guard, settings).await?;
-    let (routes, health) = (routes.merge(openapi()), Health::of_catalog(catalog));
-    Ok(Service { routes, health, work: async {}.boxed() })
+        let catalog = catalog().await?;
+        let settings =
+            keyfold_key_registry::Settings { master_keys, operator_credential, token_lifetime };
+        let guard = RequestGuard::new(catalog.clone(), rate_limit);
+        let routes = keyfold_key_registry::router(catalog.clone(), guard, settings).await?;
+        let (routes, health) = (routes.merge(openapi()), Health::of_catalog(catalog));
+        Ok(Service { routes, health, work: async {}.boxed() })
+    })
 }
 
 /// The round coordinator. If it dies, another replica takes over its campaigns after `lease`.
-pub async fn round_coordinator(
+pub fn round_coordinator(
     rate_limit: NonZero<u32>,
     lease: Duration,
     allow_paper_scheme: bool,
     shutdown: CancellationToken,
-) -> Result<Service> {
-    let (master_keys, stores) = (from_env(MASTER_KEY)?, stores().await?);
-    let settings = keyfold_round_coordinator::Settings { master_keys, lease };
-    let coordinator = Coordinator::new(stores.clone(), settings, shutdown).await?;
-    let coordinator = opt_in_coordinator(coordinator, allow_paper_scheme)?;
-    let guard = RequestGuard::new(stores.catalog.clone(), rate_limit);
-    let routes = coordinator.router(&guard).merge(openapi());
-    Ok(Service { routes, health: Health::of(stores), work: coordinator.run().boxed() })
+) -> BoxFuture<'static, Result<Service>> {
+    Box::pin(async move {
+        let (master_keys, stores) = (from_env(MASTER_KEY)?, stores().await?);
+        let settings = keyfold_round_coordinator::Settings { master_keys, lease };
+        let coordinator = Coordinator::new(stores.clone(), settings, shutdown).await?;
+        let coordinator = opt_in_coordinator(coordinator, allow_paper_scheme)?;
+        let guard = RequestGuard::new(stores.catalog.clone(), rate_limit);
+        let routes = coordinator.router(&guard).merge(openapi());
+        Ok(Service { routes, health: Health::of(stores), work: coordinator.run().boxed() })
+    })
 }
 
 /// The aggregator. If it dies, another replica takes over its jobs after `lease`.
-pub async fn aggregator(
+pub fn aggregator(
     scorers: Arc<dyn Scorers>,
     lease: Duration,
     shutdown: CancellationToken,
-) -> Result<Service> {
-    let (master_keys, stores) = (from_env(MASTER_KEY)?, stores().await?);
-    let settings = keyfold_aggregator::Settings { master_keys, scorers, lease };
-    let work = Aggregator::new(stores.clone(), settings).await?.run(shutdown).boxed();
-    Ok(Service { routes: axum::Router::new(), health: Health::of(stores), work })
+) -> BoxFuture<'static, Result<Service>> {
+    Box::pin(async move {
+        let (master_keys, stores) = (from_env(MASTER_KEY)?, stores().await?);
+        let settings = keyfold_aggregator::Settings { master_keys, scorers, lease };
+        let work = Aggregator::new(stores.clone(), settings).await?.run(shutdown).boxed();
+        Ok(Service { routes: axum::Router::new(), health: Health::of(stores), work })
+    })
 }
 
 async fn stores() -> Result<Stores> {

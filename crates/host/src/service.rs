@@ -20,8 +20,6 @@ pub struct Service {
 
 impl Service {
     /// Serves the routes on `api` and the Prometheus metrics on `metrics`, until `stop`.
-    ///
-    /// The future is boxed so that it is compiled in this crate, with this crate's optimisation.
     pub fn run(
         self,
         api: Transport,
