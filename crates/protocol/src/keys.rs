@@ -15,7 +15,7 @@ macro_rules! hex_bytes {
         $(#[$doc])*
         #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
         #[derive(serde::Serialize, serde::Deserialize)]
-        pub struct $name(#[serde(with = "hex")] pub [u8; $len]);
+        pub struct $name(#[serde(with = "crate::hex_array")] pub [u8; $len]);
 
         impl std::fmt::Display for $name {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {

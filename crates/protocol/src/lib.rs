@@ -19,6 +19,7 @@ mod curves;
 mod descriptor;
 mod digest;
 mod envelope;
+mod hex_array;
 mod keys;
 mod mask;
 mod message;

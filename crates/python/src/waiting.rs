@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::time::Duration;
 
 use pyo3::prelude::*;
-use tokio::runtime::Runtime;
+use tokio::runtime::{Builder, Runtime};
 
 use crate::error::{PythonError, Result};
 use crate::logging;
@@ -33,7 +33,8 @@ pub(crate) fn runtime() -> Result<&'static Runtime> {
     }
     let (_, runtime) = RUNTIME.get_or_init(|| {
         logging::install();
-        (std::process::id(), Runtime::new())
+        // Computing has other threads. A second one here would only be woken in vain at each message.
+        (std::process::id(), Builder::new_multi_thread().worker_threads(1).enable_all().build())
     });
     runtime.as_ref().map_err(|error| PythonError::new("KeyfoldError", error))
 }

@@ -8,7 +8,6 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use axum::body::{Body, Bytes};
-use axum::extract::Request;
 use futures_util::StreamExt;
 use http_body::{Body as _, Frame, SizeHint};
 use tokio::time::timeout;
@@ -16,13 +15,8 @@ use tokio::time::timeout;
 /// How long the rest of a body is read and discarded.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Middleware that wraps a request's body in [`DrainOnDrop`].
-pub(crate) async fn drain_on_drop(request: Request) -> Request {
-    request.map(|body| Body::new(DrainOnDrop(body)))
-}
-
 /// A request body that, if it is dropped unfinished, reads and discards the rest in the background.
-struct DrainOnDrop(Body);
+pub(crate) struct DrainOnDrop(pub Body);
 
 impl http_body::Body for DrainOnDrop {
     type Data = Bytes;

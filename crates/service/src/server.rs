@@ -7,8 +7,9 @@ use std::time::Duration;
 use axum::Router;
 use axum::body::Body;
 use axum::extract::Request;
-use axum::middleware;
+use axum::middleware::{self, Next};
 use axum::routing::get;
+use futures_util::TryFutureExt;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
@@ -23,7 +24,7 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::body_timeout::MinRateBody;
-use crate::drain_body::drain_on_drop;
+use crate::drain_body::DrainOnDrop;
 use crate::request_telemetry::trace_request;
 use crate::{Failure, Tls, metrics};
 
@@ -55,18 +56,16 @@ pub struct Transport {
 /// Serves `routes` and `/healthz` until `shutdown`, then gives running requests time to finish.
 pub async fn serve(transport: Transport, routes: Router, shutdown: CancellationToken) {
     let Transport { listener, mut tls, longest_stall } = transport;
-    let limit_stalls = move |request: Request| async move {
-        request.map(|body| Body::new(MinRateBody::new(body, longest_stall)))
-    };
+    // One layer does all of this, since each layer adds to the memory that a long poll holds.
+    let wrap = move |body| Body::new(DrainOnDrop(Body::new(MinRateBody::new(body, longest_stall))));
+    let shared = move |request: Request, next: Next| trace_request(request.map(wrap), next);
     let app = routes
         .route("/healthz", get("alive\n"))
         .fallback(async || Failure::new(Code::NotFound, NO_ROUTE))
         .method_not_allowed_fallback(async || {
             Failure::new(Code::MethodNotAllowed, "the path does not take this method")
         })
-        .layer(middleware::map_request(limit_stalls))
-        .layer(middleware::map_request(drain_on_drop))
-        .layer(middleware::from_fn(trace_request));
+        .layer(middleware::from_fn(shared));
 
     let (connections, permits) = (TaskTracker::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
     let next = async || (permits.clone().acquire_owned().await, listener.accept().await);
@@ -110,10 +109,13 @@ impl Connection {
         let mut stream = Box::pin(TimeoutStream::new(stream));
         stream.as_mut().set_write_timeout_pinned(Some(self.longest_stall));
         let Some(tls) = tls else { return self.serve(stream).await };
-        let handshake = timeout(self.longest_stall, tls.accept(stream));
-        if let Some(Ok(Ok(stream))) = self.shutdown.run_until_cancelled(handshake).await {
-            self.serve(stream).await;
-        }
+        // These are large. Boxing them keeps them out of the memory that every connection holds.
+        let handshake =
+            Box::pin(timeout(self.longest_stall, tls.accept(stream)).map_ok(|it| it.map(Box::new)));
+        let Some(Ok(Ok(stream))) = self.shutdown.run_until_cancelled(handshake).await else {
+            return;
+        };
+        self.serve(stream).await;
     }
 
     /// Serves HTTP/1.1 until the connection closes. Errors here come from the peer, so none is

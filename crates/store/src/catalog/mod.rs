@@ -26,9 +26,11 @@ mod models;
 mod paging;
 mod pool;
 mod postgres;
+mod postgres_pool;
 mod quotas;
 mod rounds;
 mod shared_read;
+mod sqlite;
 mod tenants;
 mod work;
 
@@ -36,7 +38,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use keyfold_api::Problem;
-use sqlx::any::{AnyArguments, AnyPoolOptions, AnyRow};
+use sqlx::any::{AnyArguments, AnyRow};
 use sqlx::{Any, Executor};
 use url::Url;
 
@@ -55,6 +57,7 @@ use self::columns::Columns;
 use self::hot_reads::HotReads;
 use self::paging::Scope;
 use self::pool::Pool;
+use self::sqlite::Sqlite;
 use crate::{Error, Result};
 
 /// An SQL statement with its bound parameters, for either database.
@@ -74,7 +77,7 @@ impl Catalog {
     /// Connects to Postgres, and brings its schema up to date.
     pub async fn connect(postgres_url: &str) -> Result<Self> {
         sqlx::any::install_default_drivers();
-        Self::open(postgres::connect(postgres_url).await?, true).await
+        Self::open(Pool::postgres(postgres::connect(postgres_url).await?), true).await
     }
 
     /// Opens or creates an SQLite file, and brings its schema up to date. Nothing else may write to
@@ -83,16 +86,9 @@ impl Catalog {
         let path = std::path::absolute(path)?;
         let url =
             Url::from_file_path(&path).map_err(|()| Error::corrupt("the path is not absolute"))?;
-        // With one connection, transactions queue. With several, SQLite would fail them as busy.
-        let options = AnyPoolOptions::new()
-            .max_connections(1)
-            .test_before_acquire(false)
-            .after_connect(|connection, _| {
-                Box::pin(async { connection.execute("PRAGMA journal_mode = WAL").await.map(drop) })
-            });
         sqlx::any::install_default_drivers();
-        let connections = options.connect(&format!("sqlite://{}?mode=rwc", url.path())).await?;
-        Self::open(Pool::sqlite(connections), false).await
+        let connection = Sqlite::open(&format!("sqlite://{}?mode=rwc", url.path())).await?;
+        Self::open(Pool::sqlite(connection), false).await
     }
 
     async fn open(pool: Pool, is_postgres: bool) -> Result<Self> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
 use sqlx::{AnyConnection, AnyPool, Connection, Error, Executor, Result, Row};
 
-use super::pool::{Pool, PoolMode};
+use super::postgres_pool::{PoolMode, PostgresPool};
 
 /// The settings that the catalog relies on, whatever the server's defaults are.
 ///
@@ -14,9 +14,6 @@ use super::pool::{Pool, PoolMode};
 /// idle timeout releases the locks of a process that freezes in a transaction.
 const SESSION_SETTINGS: &str = "SET default_transaction_isolation = 'read committed';
                                 SET idle_in_transaction_session_timeout = '10s'";
-/// The same settings, for a session that lasts only as long as one transaction.
-pub(super) const BEGIN_WITH_SETTINGS: &str = "BEGIN ISOLATION LEVEL READ COMMITTED;
-                                              SET LOCAL idle_in_transaction_session_timeout = '10s'";
 
 /// How long a statement may go unanswered before Postgres is taken to be gone.
 const STATEMENT_DEADLINE: Duration = Duration::from_secs(120);
@@ -26,7 +23,7 @@ const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(10);
 const POOL_MODE_SAMPLES: usize = 8;
 
 /// Detects the pool mode at `url`, and opens a pool that suits it.
-pub(super) async fn connect(url: &str) -> Result<Pool> {
+pub(super) async fn connect(url: &str) -> Result<PostgresPool> {
     if !url.starts_with("postgres://") && !url.starts_with("postgresql://") {
         return Err(Error::Configuration("the URL must start with postgres://".into()));
     }
@@ -57,7 +54,7 @@ pub(super) async fn connect(url: &str) -> Result<Pool> {
             server.database_url.query_pairs_mut().append_pair("statement-cache-capacity", "0");
         }
     }
-    Ok(Pool::postgres(options.connect_with(server).await?, STATEMENT_DEADLINE, mode))
+    Ok(PostgresPool::new(options.connect_with(server).await?, STATEMENT_DEADLINE, mode))
 }
 
 async fn detect_pool_mode(server: &AnyConnectOptions) -> Result<PoolMode> {
