@@ -112,7 +112,9 @@ def embedded() -> Iterator[Deployment]:
 
 
 @contextmanager
-def separate(aggregators: int = 1, threads: int = 0, tls: bool = False) -> Iterator[Deployment]:
+def separate(
+    aggregators: int = 1, threads: int = 0, tls: bool = False
+) -> Iterator[Deployment]:
     """Three services on Postgres, Redis and a folder, behind nginx.
 
     Each aggregator has this many threads, or one for each core.

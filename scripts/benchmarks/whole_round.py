@@ -24,9 +24,13 @@ from page import figure
 from relay import BITS_A_SECOND, ROUND_TRIP, Relay
 from sites import Site, check_mean, flower_server, flower_site, keyfold_site
 
-# Parameters, sites, and the rounds of one run.
-CASES = [(40_000, 10, 60), (1_000_000, 10, 24), (11_700_000, 10, 8), (100_000, 100, 14)]
-RUNS = 3
+# Parameters, sites, the rounds of one run, and the runs. A run with long rounds varies less.
+CASES = [
+    (40_000, 10, 80, 3),
+    (1_000_000, 10, 24, 3),
+    (11_700_000, 10, 8, 1),
+    (100_000, 100, 16, 1),
+]
 # The first rounds use more bits, and fill the caches.
 WARM_UP = 2
 
@@ -136,8 +140,8 @@ def beside_flower() -> None:
     ]
     names = ["Flower, no privacy", "`keyfold serve`", "three services"]
     every = [["parameters × clients", "system", "a round, ms", "server CPU, ms"]]
-    for params, count, rounds in CASES:
-        runs = [one_run(fleet(params, count), rounds) for _ in range(RUNS)]
+    for params, count, rounds, repeats in CASES:
+        runs = [one_run(fleet(params, count), rounds) for _ in range(repeats)]
         case = f"{params:,} × {count}"
         each_run = [
             (b.time / a.time, b.server_cpu / a.server_cpu, c.server_cpu / b.server_cpu)
@@ -167,22 +171,25 @@ def at_a_distance() -> None:
     ]
     for name, direction in [("download", link.down), ("upload", link.up)]:
         share = f"{median(direction.shares_used()):.0%}"
-        rows.append([f"11,700,000 × 3: share of the link that a site's {name} fills", share])
+        rows.append(
+            [f"11,700,000 × 3: share of the link that a site's {name} fills", share]
+        )
     page.write_table("distance", rows)
 
 
 def with_a_slow_site() -> None:
     usual = [replace(site, seconds=0.5) for site in fleet(40_000, 10)]
     one_slow = [*usual[:-1], replace(usual[-1], seconds=5)]
-    quorum: dict[str, Any] = {"upload_quorum": 9, "timeouts": {"grace": "250ms"}}
+    quorum = {"upload_quorum": 9, "timeouts": {"grace": "250ms"}}
     rows = [["ten sites that train for 0.5 s", "a round, s"]]
-    for case, sites, terms in [
-        ("none is slow", usual, {}),
-        ("one takes 5 s", one_slow, {}),
-        ("one takes 5 s, with a quorum of 9", one_slow, quorum | {"late": 1}),
+    for case, sites, late in [
+        ("none is slow", usual, 0),
+        ("one takes 5 s", one_slow, 0),
+        ("one takes 5 s, with a quorum of 9", one_slow, 1),
     ]:
         with embedded() as it:
-            rows.append([case, figure(keyfold(it, sites, 7, **terms).time)])
+            cost = keyfold(it, sites, 7, (), late, **(quorum if late else {}))
+        rows.append([case, figure(cost.time)])
     page.write_table("slow-site", rows)
 
 

@@ -47,13 +47,18 @@ pub struct Sender {
     pub session: SessionId,
 }
 
-/// The query parameter that says which part of an upload a message is.
+/// The query parameters that say which part of an upload a message is.
 #[derive(Clone, Debug, Serialize, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub struct PartQuery {
     /// Which part of an upload this is, counted from 0. Parts are sent in order.
     #[param(default = 0)]
     pub part: Option<u32>,
+    /// Whether the part before may still be on its way. This one then waits for it, for up to 20
+    /// seconds, so that the link need not be idle between the two.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[param(required = false)]
+    pub ahead: bool,
 }
 
 /// The query parameter that asks for a client's next tasks in the reply to its message.

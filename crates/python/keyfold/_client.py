@@ -235,7 +235,12 @@ def _rounds(
                 if model is not None:
                     _models.unpack(received, model)
                 own = _models.arrays(received) if model is None else model
-                round = Round(**json.loads(arguments), model=own, weight=weight, _is_late=session.is_late)
+                round = Round(
+                    **json.loads(arguments),
+                    model=own,
+                    weight=weight,
+                    _is_late=session.is_late,
+                )
                 yield round
 
                 round._is_late = partial(bool, round.is_late)

@@ -275,3 +275,26 @@ def test_terms_change_between_rounds_and_the_best_version_has_a_name(admin):
     for done in [background(client, name, invitation) for name in "abc"]:
         done.result()
     assert admin.model(campaign, "best")["w"] == pytest.approx(2, abs=1e-3)
+
+
+def test_a_loop_hears_that_the_quorum_has_gone_on_without_it(admin):
+    terms = {"min_roster": 4, "upload_quorum": 3, "timeouts": {"grace": "100ms"}}
+    campaign = admin.create_campaign("c", zeros(), start=True, rounds=1, **terms)
+    invitation, rounds = admin.invite(campaign, uses=4), {}
+
+    def client(name):
+        for round in keyfold.join(invitation=invitation, name=name, weight=1):
+            rounds[name] = round
+            if name == "slow":
+                eventually(lambda round=round: round.is_late)
+            round.model["w"] += 100 if name == "slow" else 1
+
+    threads = [
+        threading.Thread(target=client, args=[name]) for name in ["a", "b", "c", "slow"]
+    ]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert [name for name, round in rounds.items() if round.is_late] == ["slow"]
+    assert admin.model(campaign)["w"] == pytest.approx([1], abs=1e-3)

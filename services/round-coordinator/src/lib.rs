@@ -75,7 +75,8 @@ struct Limits {
     /// For each tenant: long polls that have been woken and are checking their clients' membership.
     /// One signal can wake them all, and they share the database's connections.
     task_lookups: KeyedSemaphore,
-    /// For each client in a campaign: messages that are arriving. That is one, and a stalled attempt.
+    /// For each client in a campaign: messages that are arriving. That is a part, and the next one
+    /// or a stalled attempt.
     messages: KeyedSemaphore,
     /// For each campaign: parts of uploads that are arriving. Each holds a buffer and a file.
     campaign_uploads: KeyedSemaphore,

@@ -3,6 +3,8 @@
 use std::fs;
 use std::time::Duration;
 
+use axum::http::StatusCode;
+use axum::response::IntoResponse;
 use keyfold_protocol::Digest;
 use keyfold_sdk::{Amounts, Code, Model, Phase};
 use reqwest::Method;
@@ -12,11 +14,13 @@ use tokio::net::TcpStream;
 use tokio::time::sleep;
 
 use crate::harness::{
-    Deployment, Puppet, Ranges, Redis, Reply, Shift, assert_near, eventually, flat, spec, succeed,
+    Deployment, Puppet, Ranges, Redis, Reply, Shift, Tasks, assert_near, eventually, flat, spec,
+    succeed,
 };
 
 on_both! {
     an_upload_counts_once_all_its_parts_have_come_in_order,
+    a_part_may_overtake_the_one_before_or_is_sent_again_to_an_older_server,
     a_sender_that_leaves_before_the_reply_strands_no_blob,
     downloads_carry_on_from_where_they_broke_off,
     a_large_initial_model_goes_in_parts_and_a_lost_reply_repeats_one,
@@ -71,6 +75,27 @@ async fn an_upload_counts_once_all_its_parts_have_come_in_order(deployment: &Dep
     let values = campaign.values(1).await;
     assert_near(&values[..3], &[1.0 / 3.0; 3]);
     assert!(values[3..].iter().all(|&value| value == 0.0));
+}
+
+async fn a_part_may_overtake_the_one_before_or_is_sent_again_to_an_older_server(
+    deployment: &Deployment,
+) {
+    for (name, is_older) in [("new", false), ("older", true)] {
+        if is_older {
+            deployment.gateway.spoil_tasks(Tasks::NotAskedFor);
+        }
+        let tenant = deployment.tenant(name).await;
+        let campaign = tenant.campaign(spec(3, 1), &flat(&vec![0.0; 1_100_000])).await;
+        // Each of these has a client send its first part again, a second later.
+        for _ in 0..3 {
+            let busy = (StatusCode::SERVICE_UNAVAILABLE, [("retry-after", "1")]);
+            deployment.gateway.answer("part=0", busy.into_response());
+        }
+        let before = deployment.gateway.count("part=1");
+        campaign.train((0..3).map(Shift::of)).await;
+        assert_near(&campaign.values(1).await[..4], &[1.0 / 3.0, 1.0 / 3.0, 1.0 / 3.0, 0.0]);
+        assert_eq!(deployment.gateway.count("part=1") - before > 3, is_older);
+    }
 }
 
 fn stored_uploads(deployment: &Deployment) -> usize {

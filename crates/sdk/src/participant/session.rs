@@ -1,11 +1,13 @@
 //! One process's presence in a campaign, and the coordinator's routes for it.
 
 use std::io::Read;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt, stream};
 use keyfold_api::{
     AbsenceReason, AbsenceReport, CampaignId, CampaignTerms, Code, Heartbeat, MAX_ABSENCE_CHARS,
     PartQuery, Phase, Poll, Pulse, Sender, SessionId, TASKS_VERSION, Task, TasksQuery,
@@ -48,6 +50,8 @@ pub(super) struct Session {
     covered_until: watch::Sender<Option<Instant>>,
     /// Whether a long poll has been cut off, as it is by a proxy with a short timeout.
     is_cut_short: AtomicBool,
+    /// Whether a part has been refused for being ahead, by an older server or on a slow link.
+    sends_parts_singly: AtomicBool,
 }
 
 impl Session {
@@ -59,6 +63,7 @@ impl Session {
             weight: 0.into(),
             covered_until: watch::Sender::new(None),
             is_cut_short: false.into(),
+            sends_parts_singly: false.into(),
         }
     }
 
@@ -228,20 +233,34 @@ impl Session {
         self.connection.download(self.in_campaign(Method::GET, "parameters"), read).await
     }
 
-    /// Sends each part while the next is being made. Returns the tasks that follow.
+    /// Sends the parts while the next ones are being made. Returns the tasks that follow.
+    ///
+    /// Two are on their way at once, or the link would be idle for a round trip after each.
     pub(super) async fn upload(&self, round: u64, upload: &Arc<dyn Upload>) -> Result<TaskStream> {
-        let mut making = (0..upload.parts()).map(|part| {
+        let make = |part| {
             let upload = upload.clone();
-            (part, blocking(move || Bytes::from(upload.part(part))))
-        });
-        let (mut next, mut tasks) = (making.next(), TaskStream::default());
-        while let Some((part, bytes)) = next {
-            let bytes = bytes.await;
-            next = making.next();
-            let request = self.message(round, Phase::Upload, next.is_none());
-            let request = request.query(&PartQuery { part: Some(part) });
-            let keep_trying = KeepTrying::WhileRateLimited;
-            tasks = self.connection.upload(request, bytes, keep_trying, TaskStream::of).await?;
+            blocking(move || (part, Bytes::from(upload.part(part))))
+        };
+        let send = |part, bytes, ahead| {
+            let request = self.message(round, Phase::Upload, part + 1 == upload.parts());
+            let request = request.query(&PartQuery { part: Some(part), ahead });
+            self.connection.upload(request, bytes, KeepTrying::WhileRateLimited, TaskStream::of)
+        };
+        let overlaps = !self.sends_parts_singly.load(Ordering::Relaxed);
+        let start = |(part, bytes): (u32, Bytes)| {
+            send(part, bytes.clone(), overlaps && part > 0).map(move |sent| (part, bytes, sent))
+        };
+        let parts = stream::iter(0..upload.parts()).map(make).buffered(2);
+        let mut replies = pin!(parts.map(start).buffered(if overlaps { 2 } else { 1 }));
+        let mut tasks = TaskStream::default();
+        while let Some((part, bytes, sent)) = replies.next().await {
+            tasks = match sent {
+                Err(error) if part > 0 && error.code() == Some(Code::NotCalled) => {
+                    self.sends_parts_singly.store(true, Ordering::Relaxed);
+                    send(part, bytes, false).await?
+                }
+                sent => sent?,
+            };
         }
         Ok(tasks)
     }

@@ -242,7 +242,7 @@ mod tests {
             blobs.put(&path, content.clone()).await.unwrap();
             assert_eq!(blobs.get(&path).await.unwrap(), content);
             let rest = blobs.stream(&path, 7).await.unwrap().chunks;
-            assert_eq!(rest.map_ok(Vec::from).try_concat().await.unwrap(), content[7..].as_bytes());
+            assert_eq!(rest.map_ok(Vec::from).try_concat().await.unwrap(), content.as_bytes()[7..]);
             !disk.path().join(&path.0).exists()
         };
         assert!(!is_kept_in_memory("models/1/a").await);

@@ -1,20 +1,27 @@
 //! Taking in a client's message: reading it, checking it, storing it and recording it.
 
 use std::future::ready;
+use std::time::Duration;
 
 use axum::body::Body;
 use futures_util::TryStreamExt;
-use keyfold_api::{Campaign, Code, Opaque, Phase, check_range};
+use keyfold_api::{Campaign, Code, Opaque, PartQuery, Phase, check_range};
 use keyfold_protocol::{Digest, MessageError};
 use keyfold_service::extract::{chunks, read_body};
 use keyfold_service::{Failure, Result};
 use keyfold_store::blobs::{Blob, Path};
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, sleep};
 use uuid::Uuid;
 
 use super::detached;
 use super::roster_member::RosterMember;
 use crate::live_round::{MessageSlot, StoredMessage};
 use crate::{LONGEST_QUEUE, Limits};
+
+/// How soon a part that is ahead looks again for the one before it, at first and at most.
+const FIRST_PAUSE: Duration = Duration::from_millis(1);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 /// A message that has been read and checked, or one that is too large to hold just now.
 enum Received {
@@ -24,10 +31,17 @@ enum Received {
 
 impl RosterMember {
     /// Takes in the message of one phase, or one part of an upload. Returns false for a repeat.
-    pub(super) async fn take_in(self, phase: Phase, part: u32, body: Body) -> Result<bool> {
+    pub(super) async fn take_in(self, phase: Phase, query: PartQuery, body: Body) -> Result<bool> {
+        let part = query.part.unwrap_or(0);
         // A late message is refused before its body is read, unless it may be a repeat.
         let slot = self.slot(phase, part).await?;
-        let permits = self.acquire_permits(phase).await?;
+        let own = self.own_permit()?;
+        // A part takes the shared permits only once the one before is in, since that needs them too.
+        let take_turn = async |patience| {
+            self.await_previous(slot, patience).await?;
+            self.shared_permits(phase).await
+        };
+        let mut shared = if query.ahead { None } else { take_turn(Duration::ZERO).await? };
         let buffers = &self.coordinator.limits.upload_buffers;
         let (received, room) = match phase {
             Phase::Upload => match buffers.reserve(self.view.header.rules.parts.bytes(part)) {
@@ -36,9 +50,12 @@ impl RosterMember {
             },
             _ => (self.read_message(phase, body).await?, None),
         };
+        if query.ahead {
+            shared = take_turn(LONGEST_QUEUE).await?;
+        }
         // If the sender disconnected and cancelled this, it could leave a blob that nothing refers to.
         detached(async move {
-            let _held = (permits, room);
+            let _held = (own, shared, room);
             self.record(slot, self.store(slot, received).await?).await
         })
         .await
@@ -52,13 +69,22 @@ impl RosterMember {
         if called.is_err() && self.earlier(slot).await?.is_none() {
             called?;
         }
-        if let Some(previous) = slot.previous()
-            && self.earlier(previous).await?.is_none()
-        {
-            let detail = format!("part {} of the upload must come first", previous.part);
-            return Err(Failure::new(Code::NotCalled, detail));
-        }
         Ok(slot)
+    }
+
+    /// Fails unless the part before `slot`, which another replica may be taking, is in by `patience`.
+    async fn await_previous(&self, slot: MessageSlot, patience: Duration) -> Result<()> {
+        let Some(previous) = slot.previous() else { return Ok(()) };
+        let (until, mut pause) = (Instant::now() + patience, FIRST_PAUSE);
+        while self.earlier(previous).await?.is_none() {
+            if Instant::now() >= until {
+                let detail = format!("part {} of the upload must come first", previous.part);
+                return Err(Failure::new(Code::NotCalled, detail));
+            }
+            sleep(pause).await;
+            pause = LONGEST_PAUSE.min(2 * pause);
+        }
+        Ok(())
     }
 
     /// The message that the client has already sent in this slot, if any.
@@ -67,22 +93,22 @@ impl RosterMember {
     }
 
     /// Limits concurrent messages: even a duplicate uses memory and blob storage until it is recognised.
-    async fn acquire_permits(&self, phase: Phase) -> Result<impl Sized + use<>> {
-        let Limits { messages, campaign_uploads, tenant_uploads, .. } = &*self.coordinator.limits;
-        let busy = |who| {
-            Failure::new(Code::RateLimited, format!("this {who} is sending too much at once"))
-        };
-        let entry = Uuid::from_u128(self.client.0.as_u128() ^ self.campaign.id.0.as_u128());
-        let own = messages.try_acquire(entry).ok_or_else(|| busy("client"))?;
+    fn own_permit(&self) -> Result<OwnedSemaphorePermit> {
+        let key = Uuid::from_u128(self.client.0.as_u128() ^ self.campaign.id.0.as_u128());
+        self.coordinator.limits.messages.try_acquire(key).ok_or_else(|| busy("client"))
+    }
+
+    /// Limits the parts of uploads that are arriving in the campaign, and in its tenant.
+    async fn shared_permits(&self, phase: Phase) -> Result<Option<[OwnedSemaphorePermit; 2]>> {
         if phase != Phase::Upload {
-            return Ok((own, None));
+            return Ok(None);
         }
+        let Limits { campaign_uploads, tenant_uploads, .. } = &*self.coordinator.limits;
         let Campaign { id, tenant, .. } = &*self.campaign;
         let shared = async {
             [campaign_uploads.acquire(id.0).await, tenant_uploads.acquire(tenant.0).await]
         };
-        let shared = tokio::time::timeout(LONGEST_QUEUE, shared);
-        Ok((own, Some(shared.await.map_err(|_| busy("tenant"))?)))
+        Ok(Some(tokio::time::timeout(LONGEST_QUEUE, shared).await.map_err(|_| busy("tenant"))?))
     }
 
     async fn read_part(&self, part: u32, body: Body) -> Result<Received> {
@@ -169,4 +195,8 @@ impl RosterMember {
 
 fn invalid(error: MessageError) -> Failure {
     Failure::new(Code::InvalidMessage, error)
+}
+
+fn busy(who: &str) -> Failure {
+    Failure::new(Code::RateLimited, format!("this {who} is sending too much at once"))
 }

@@ -94,14 +94,14 @@ pub(super) async fn put_message(
     Path(InRound { round }): Path<InRound>,
     Path(InPhase { phase }): Path<InPhase>,
     Query(Sender { session }): Query<Sender>,
-    Query(PartQuery { part }): Query<PartQuery>,
+    Query(part): Query<PartQuery>,
     Query(TasksQuery { tasks }): Query<TasksQuery>,
     body: Body,
 ) -> Result<Response> {
     let (coordinator, wants_tasks) = (&waiter.coordinator, tasks == Some(TASKS_VERSION));
     let take_in = async {
         let member = RosterMember::find(coordinator, &access, round, session).await?;
-        member.take_in(phase, part.unwrap_or(0), body).await
+        member.take_in(phase, part, body).await
     };
     let is_new = match take_in.await {
         Ok(is_new) => is_new,

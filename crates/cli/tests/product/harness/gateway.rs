@@ -184,7 +184,13 @@ async fn forward(
     };
     let tasks = routes.lock().unwrap().tasks.filter(|_| parts.uri.path().contains("/messages/"));
     if tasks == Some(Tasks::NotAskedFor) {
-        parts.uri = parts.uri.to_string().replace("&tasks=1", "").parse().unwrap();
+        parts.uri = parts
+            .uri
+            .to_string()
+            .replace("&tasks=1", "")
+            .replace("&ahead=true", "")
+            .parse()
+            .unwrap();
     }
     let is_download = ["/model", "/file"].iter().any(|end| parts.uri.path().ends_with(end));
     let breaks = routes.lock().unwrap().breaks.filter(|_| is_download);
