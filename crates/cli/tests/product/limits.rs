@@ -138,8 +138,7 @@ async fn a_connection_that_stalls_or_trickles_is_closed(deployment: &Deployment)
 async fn input_past_a_limit_is_refused_before_it_has_arrived_and_is_not_kept(
     deployment: &Deployment,
 ) {
-    deployment.keep_rounds_on_disk();
-    deployment.restart(&[("KEYFOLD_STALL_TIMEOUT", "1h")]);
+    deployment.restart(&[("KEYFOLD_STALL_TIMEOUT", "1h"), ("KEYFOLD_ROUND_MEMORY", "0")]);
     let campaign = deployment.campaign(spec(3, 1), &flat(&[0.0; 3])).await;
     let (http, puppets) = (campaign.tenant.http().await, campaign.puppets::<3>().await);
     let [mut puppet, ..] = puppets;

@@ -84,20 +84,7 @@ impl<'a> RoundLoop<'a> {
                 }
                 Task::Train { round, descriptor, weight, wrapped_key, roster, has_quorum } => {
                     let assignment = Assignment { descriptor, weight, wrapped_key, roster };
-                    let (session, is_late) = (self.session, Arc::<OnceLock<bool>>::default());
-                    // The watch outlives the upload, so that its connection can be used again.
-                    let watch = async {
-                        if has_quorum {
-                            session.await_cutoff(round).await;
-                            is_late.get_or_init(|| true);
-                        }
-                        std::future::pending().await
-                    };
-                    let result = tokio::select! {
-                        result = self.take_part(round, assignment, is_late.clone()) => result,
-                        never = watch => never,
-                    };
-                    match result {
+                    match self.take_part_watching(round, assignment, has_quorum).await {
                         Ok(()) | Err(Exit::RoundOver) => {}
                         Err(Exit::SatOut(reason, disclosure)) => {
                             self.sit_out(round, reason, disclosure).await?
@@ -169,6 +156,28 @@ impl<'a> RoundLoop<'a> {
             self.session.report_absence(AbsenceReason::SatOut, &account).await;
         }
         self.observer.report(Event::SatOut { round, reason })
+    }
+
+    /// Takes part in a round, and if that has a quorum, watches for it to go on without this client.
+    async fn take_part_watching(
+        &mut self,
+        round: u64,
+        assignment: Assignment,
+        has_quorum: bool,
+    ) -> Result<(), Exit> {
+        let (session, is_late) = (self.session, Arc::<OnceLock<bool>>::default());
+        // The watch outlives the upload, so that its connection can be used again.
+        let watch = async {
+            if has_quorum {
+                session.await_cutoff(round).await;
+                is_late.get_or_init(|| true);
+            }
+            std::future::pending().await
+        };
+        tokio::select! {
+            result = self.take_part(round, assignment, is_late.clone()) => result,
+            never = watch => never,
+        }
     }
 
     /// Takes part in one round, from checking its descriptor to this client's last message.

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{FutureExt, StreamExt, stream};
+use futures_util::{StreamExt, stream};
 use keyfold_api::{
     AbsenceReason, AbsenceReport, CampaignId, CampaignTerms, Code, Heartbeat, MAX_ABSENCE_CHARS,
     PartQuery, Phase, Poll, Pulse, Sender, SessionId, TASKS_VERSION, Task, TasksQuery,
@@ -233,34 +233,46 @@ impl Session {
         self.connection.download(self.in_campaign(Method::GET, "parameters"), read).await
     }
 
-    /// Sends the parts while the next ones are being made. Returns the tasks that follow.
-    ///
-    /// Two are on their way at once, or the link would be idle for a round trip after each.
+    /// Sends an upload, and returns the tasks that follow.
     pub(super) async fn upload(&self, round: u64, upload: &Arc<dyn Upload>) -> Result<TaskStream> {
+        let mut next = 0;
+        if !self.sends_parts_singly.load(Ordering::Relaxed) {
+            match self.send_parts(round, upload, &mut next, true).await {
+                Err(error) if next > 0 && error.code() == Some(Code::NotCalled) => {
+                    self.sends_parts_singly.store(true, Ordering::Relaxed);
+                }
+                sent => return sent,
+            }
+        }
+        self.send_parts(round, upload, &mut next, false).await
+    }
+
+    /// Sends the parts from `next` on while the later ones are being made, and counts `next` up.
+    ///
+    /// With `overlap`, two are on their way at once, so that the link is not idle after each.
+    async fn send_parts(
+        &self,
+        round: u64,
+        upload: &Arc<dyn Upload>,
+        next: &mut u32,
+        overlap: bool,
+    ) -> Result<TaskStream> {
         let make = |part| {
             let upload = upload.clone();
             blocking(move || (part, Bytes::from(upload.part(part))))
         };
-        let send = |part, bytes, ahead| {
+        let send = |(part, bytes): (u32, Bytes)| {
             let request = self.message(round, Phase::Upload, part + 1 == upload.parts());
-            let request = request.query(&PartQuery { part: Some(part), ahead });
+            let request =
+                request.query(&PartQuery { part: Some(part), ahead: overlap && part > 0 });
             self.connection.upload(request, bytes, KeepTrying::WhileRateLimited, TaskStream::of)
         };
-        let overlaps = !self.sends_parts_singly.load(Ordering::Relaxed);
-        let start = |(part, bytes): (u32, Bytes)| {
-            send(part, bytes.clone(), overlaps && part > 0).map(move |sent| (part, bytes, sent))
-        };
-        let parts = stream::iter(0..upload.parts()).map(make).buffered(2);
-        let mut replies = pin!(parts.map(start).buffered(if overlaps { 2 } else { 1 }));
+        let parts = stream::iter(*next..upload.parts()).map(make).buffered(2);
+        let mut replies = pin!(parts.map(send).buffered(if overlap { 2 } else { 1 }));
         let mut tasks = TaskStream::default();
-        while let Some((part, bytes, sent)) = replies.next().await {
-            tasks = match sent {
-                Err(error) if part > 0 && error.code() == Some(Code::NotCalled) => {
-                    self.sends_parts_singly.store(true, Ordering::Relaxed);
-                    send(part, bytes, false).await?
-                }
-                sent => sent?,
-            };
+        while let Some(reply) = replies.next().await {
+            tasks = reply?;
+            *next += 1;
         }
         Ok(tasks)
     }
