@@ -68,6 +68,11 @@ pub struct TasksQuery {
     /// The version of the format in which the reply may carry them, which is 1. Without it, or with
     /// a version that the server lacks, the reply is empty.
     pub tasks: Option<u32>,
+    /// Whether the task `train` in that reply should have its `roster`. Only a client that pins its
+    /// peers has a use for it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[param(required = false)]
+    pub roster: bool,
 }
 
 /// The version of [`TASKS_TYPE`]'s format.

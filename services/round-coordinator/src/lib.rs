@@ -75,8 +75,8 @@ struct Limits {
     /// For each tenant: long polls that have been woken and are checking their clients' membership.
     /// One signal can wake them all, and they share the database's connections.
     task_lookups: KeyedSemaphore,
-    /// For each client in a campaign: messages that are arriving. That is a part, and the next one
-    /// or a stalled attempt.
+    /// For each client in a campaign: messages that are arriving. That is a part, the next one,
+    /// and an attempt that has stalled.
     messages: KeyedSemaphore,
     /// For each campaign: parts of uploads that are arriving. Each holds a buffer and a file.
     campaign_uploads: KeyedSemaphore,
@@ -99,7 +99,7 @@ impl Coordinator {
             model_uploads: KeyedSemaphore::new(4),
             assemblies: KeyedSemaphore::new(1),
             task_lookups: KeyedSemaphore::new(4),
-            messages: KeyedSemaphore::new(2),
+            messages: KeyedSemaphore::new(3),
             campaign_uploads: KeyedSemaphore::new(256),
             tenant_uploads: KeyedSemaphore::new(1024),
             upload_buffers: MemoryBudget::new(128 << 20),

@@ -12,7 +12,7 @@ use crate::harness::{Deployment, Http, Shift, assert_near, eventually, flat, spe
 on_both! {
     a_rate_limit_goes_by_identity_although_all_share_one_address,
     a_tenant_that_floods_does_not_stop_anothers_rounds,
-    a_client_has_at_most_two_messages_under_way,
+    a_client_has_at_most_three_messages_under_way,
     a_connection_that_stalls_or_trickles_is_closed,
     input_past_a_limit_is_refused_before_it_has_arrived_and_is_not_kept,
 }
@@ -91,14 +91,14 @@ async fn a_tenant_that_floods_does_not_stop_anothers_rounds(deployment: &Deploym
     assert_eq!(quiet.admin().rounds(quiet.id).await.unwrap().len(), 5);
 }
 
-async fn a_client_has_at_most_two_messages_under_way(deployment: &Deployment) {
+async fn a_client_has_at_most_three_messages_under_way(deployment: &Deployment) {
     deployment.restart(&[("KEYFOLD_STALL_TIMEOUT", "5min")]);
     let campaign = deployment.campaign(spec(3, 1), &flat(&[0.0; 3])).await;
     let [mut greedy, mut other, _] = campaign.puppets().await;
     let (phase, upload) = greedy.prepare().await;
     let request = format!("PUT {}", greedy.path(&format!("messages/{phase}")));
     let start = head(&greedy.http, &request, &format!("content-length: {}", upload.len()));
-    let mut streams = join_all((0..3).map(|_| connect(deployment, &start))).await;
+    let mut streams = join_all((0..4).map(|_| connect(deployment, &start))).await;
     let replies = streams.iter_mut().map(|stream| Box::pin(status(stream)));
     assert_eq!(futures_util::future::select_all(replies).await.0, Some(429));
 

@@ -95,11 +95,7 @@ impl Connection {
         request: RequestBuilder,
         accept: impl Fn(Response) -> F,
     ) -> Result<T> {
-        let attempt = || async { accept(self.send(copy(&request)?).await?).await };
-        self.retry(|| async {
-            timeout(REQUEST_TIMEOUT, attempt()).await.map_err(AttemptError::network)?
-        })
-        .await
+        self.retry_timed(|| async { accept(self.send(copy(&request)?).await?).await }).await
     }
 
     /// As [`Self::call`], but returns `None` if the server lacks the route, as an older release
@@ -116,6 +112,14 @@ impl Connection {
                 response => read(response?).await.map(Some),
             }
         };
+        self.retry_timed(attempt).await
+    }
+
+    /// Retries `attempt`, and gives each try the usual timeout.
+    async fn retry_timed<T, F: Future<Output = Attempt<T>>>(
+        &self,
+        attempt: impl Fn() -> F,
+    ) -> Result<T> {
         self.retry(|| async {
             timeout(REQUEST_TIMEOUT, attempt()).await.map_err(AttemptError::network)?
         })

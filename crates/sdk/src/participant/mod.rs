@@ -119,7 +119,7 @@ impl Participant {
             connected = self.connect() => connected?,
             () = &mut stop => return Ok(()),
         };
-        let session = Session::new(connection, self.campaign);
+        let session = Session::new(connection, self.campaign, self.policy.pinned().is_some());
         let result = tokio::select! {
             biased;
             () = stop => Ok(()),

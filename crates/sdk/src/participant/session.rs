@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use keyfold_api::{
     AbsenceReason, AbsenceReport, CampaignId, CampaignTerms, Code, Heartbeat, MAX_ABSENCE_CHARS,
     PartQuery, Phase, Poll, Pulse, Sender, SessionId, TASKS_VERSION, Task, TasksQuery,
@@ -46,6 +46,8 @@ pub(super) struct Session {
     campaign: CampaignId,
     id: SessionId,
     weight: AtomicU64,
+    /// Whether the client pins its peers, and so wants to see each round's roster.
+    wants_roster: bool,
     /// Until when the current long poll keeps the client online, so that no heartbeat is needed.
     covered_until: watch::Sender<Option<Instant>>,
     /// Whether a long poll has been cut off, as it is by a proxy with a short timeout.
@@ -55,12 +57,13 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub(super) fn new(connection: Connection, campaign: CampaignId) -> Self {
+    pub(super) fn new(connection: Connection, campaign: CampaignId, wants_roster: bool) -> Self {
         Self {
             connection,
             campaign,
             id: SessionId(Uuid::new_v4()),
             weight: 0.into(),
+            wants_roster,
             covered_until: watch::Sender::new(None),
             is_cut_short: false.into(),
             sends_parts_singly: false.into(),
@@ -236,9 +239,9 @@ impl Session {
     /// Sends an upload, and returns the tasks that follow.
     pub(super) async fn upload(&self, round: u64, upload: &Arc<dyn Upload>) -> Result<TaskStream> {
         let mut next = 0;
-        if !self.sends_parts_singly.load(Ordering::Relaxed) {
+        if upload.parts() > 1 && !self.sends_parts_singly.load(Ordering::Relaxed) {
             match self.send_parts(round, upload, &mut next, true).await {
-                Err(error) if next > 0 && error.code() == Some(Code::NotCalled) => {
+                Err(error) if error.code() == Some(Code::NotCalled) => {
                     self.sends_parts_singly.store(true, Ordering::Relaxed);
                 }
                 sent => return sent,
@@ -265,16 +268,21 @@ impl Session {
             let request = self.message(round, Phase::Upload, part + 1 == upload.parts());
             let request =
                 request.query(&PartQuery { part: Some(part), ahead: overlap && part > 0 });
-            self.connection.upload(request, bytes, KeepTrying::WhileRateLimited, TaskStream::of)
+            let keep_trying = KeepTrying::WhileRateLimited;
+            let reply = self.connection.upload(request, bytes, keep_trying, TaskStream::of);
+            reply.map_ok(move |tasks| (part, tasks))
         };
         let parts = stream::iter(*next..upload.parts()).map(make).buffered(2);
-        let mut replies = pin!(parts.map(send).buffered(if overlap { 2 } else { 1 }));
-        let mut tasks = TaskStream::default();
-        while let Some(reply) = replies.next().await {
-            tasks = reply?;
-            *next += 1;
+        let mut replies = pin!(parts.map(send).buffer_unordered(if overlap { 2 } else { 1 }));
+        while let Some((part, tasks)) = replies.try_next().await? {
+            // A part is recorded only after those before it, so a reply to one of them that has been
+            // lost need not be waited for.
+            *next = (*next).max(part + 1);
+            if *next == upload.parts() {
+                return Ok(tasks);
+            }
         }
-        Ok(tasks)
+        Ok(TaskStream::default())
     }
 
     /// Sends the message of a phase after the upload. Returns the tasks that follow.
@@ -315,7 +323,8 @@ impl Session {
     }
 
     fn message(&self, round: u64, phase: Phase, wants_tasks: bool) -> RequestBuilder {
-        let tasks = TasksQuery { tasks: wants_tasks.then_some(TASKS_VERSION) };
+        let tasks =
+            TasksQuery { tasks: wants_tasks.then_some(TASKS_VERSION), roster: self.wants_roster };
         self.in_round(Method::PUT, round, &format!("messages/{phase}")).query(&tasks)
     }
 

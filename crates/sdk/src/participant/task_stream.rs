@@ -65,3 +65,54 @@ impl TaskStream {
         Some(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::stream;
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    const TASKS: &[u8] = br#"{"task":"round_over","round":1,"void":null}
+{"task":"train","round":2,"descriptor":"","weight":1,"wrapped_key":""}
+"#;
+    const MODEL: &[u8] = b"a model\nthat holds\nline breaks";
+
+    /// A stream whose body arrives in chunks of random lengths.
+    fn chunked(mut body: &[u8], rng: &mut StdRng) -> TaskStream {
+        let mut chunks = Vec::new();
+        while let Some(chunk) = body.split_off(..rng.random_range(1..=body.len().clamp(1, 30))) {
+            chunks.push(std::io::Result::Ok(chunk.to_vec()));
+        }
+        let reply = http::Response::new(reqwest::Body::wrap_stream(stream::iter(chunks)));
+        TaskStream { reply: Some(reply.into()), ..TaskStream::default() }
+    }
+
+    #[tokio::test]
+    async fn the_tasks_and_the_model_are_the_same_however_the_body_is_cut() {
+        let rng = &mut StdRng::seed_from_u64(1);
+        for _ in 0..200 {
+            let mut tasks = chunked(&[TASKS, MODEL].concat(), rng);
+            assert!(matches!(tasks.next().await, Some(Task::RoundOver { round: 1, .. })));
+            assert!(matches!(tasks.next().await, Some(Task::Train { round: 2, .. })));
+            assert_eq!(tasks.take_rest(), MODEL);
+            assert!(tasks.next().await.is_none());
+        }
+    }
+
+    #[tokio::test]
+    async fn a_damaged_body_ends_after_two_tasks_at_most() {
+        let rng = &mut StdRng::seed_from_u64(2);
+        for _ in 0..2000 {
+            let mut body = [TASKS, MODEL].concat();
+            let at = rng.random_range(0..body.len());
+            body[at] = rng.random();
+            body.truncate(rng.random_range(at..=body.len()));
+            let mut tasks = chunked(&body, rng);
+            tasks.next().await;
+            tasks.next().await;
+            assert!(tasks.next().await.is_none());
+        }
+    }
+}

@@ -21,7 +21,7 @@ impl MemoryBlobs {
 
     /// Keeps a blob if it belongs to a round and there is room. Returns whether it did.
     pub(super) fn offer(&self, path: &Path, bytes: &Bytes) -> bool {
-        let room = self.budget.reserve(bytes.len() as u64).filter(|_| path.is_in_round());
+        let room = path.is_in_round().then(|| self.budget.reserve(bytes.len() as u64)).flatten();
         room.map(|room| self.lock().insert(path.0.clone(), room.cover(bytes.clone()))).is_some()
     }
 

@@ -90,6 +90,9 @@ impl Catalog {
     /// The input of a final job. If the round had shards, their partial sums replace the uploads.
     pub async fn work(&self, job: &Job) -> Result<Work> {
         let mut work: Work = serde_json::from_str(&job.work)?;
+        if !work.is_split() {
+            return Ok(work);
+        }
         let sql = "SELECT partial_sum FROM jobs WHERE campaign = $1 AND round = $2 AND shard > 0";
         let select = on_round(sql, job.lease.campaign, job.lease.round);
         work.join(self.all(select, |row| row.json("partial_sum")).await?)?;

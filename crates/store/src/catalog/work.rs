@@ -88,6 +88,11 @@ impl Work {
         shards
     }
 
+    /// Whether the uploads have been moved into shards.
+    pub(super) fn is_split(&self) -> bool {
+        self.parts.iter().any(Vec::is_empty)
+    }
+
     /// Puts the shards' partial sums into `parts`, in place of the uploads that were split off.
     pub(super) fn join(&mut self, sums: Vec<PartialSum>) -> Result<()> {
         for PartialSum { part, blob } in sums {

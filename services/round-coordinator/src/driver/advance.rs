@@ -155,7 +155,7 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
                 let session = state.roster[&client].session;
                 NextStep::After(Straggler { client, session, phase }, delay)
             }
-            _ => NextStep::Batched { pause: PAUSE_PER_MEMBER * state.roster.len() as u32, delay },
+            _ => NextStep::Within { pause: PAUSE_PER_MEMBER * state.roster.len() as u32, delay },
         }
     }
 

@@ -70,9 +70,6 @@ async fn drive(
         drop(permit);
         match next {
             Ok(NextStep::Now) => {}
-            Ok(NextStep::Within(delay)) => {
-                coordinator.shutdown.run_until_cancelled(signals.wait(delay.min(TICK))).await;
-            }
             Ok(NextStep::After(straggler, delay)) => {
                 let wait = async {
                     while signals.wait(TICK).await
@@ -83,7 +80,7 @@ async fn drive(
                 let wait = tokio::time::timeout(delay.min(TICK), wait);
                 coordinator.shutdown.run_until_cancelled(wait).await;
             }
-            Ok(NextStep::Batched { pause, delay }) => {
+            Ok(NextStep::Within { pause, delay }) => {
                 coordinator.shutdown.run_until_cancelled(signals.wait(delay.min(TICK))).await;
                 // Tokio's timers round up to a millisecond, which would slow a small round down.
                 if pause >= Duration::from_millis(1) {
@@ -135,6 +132,9 @@ impl Coordinator {
         }
         if let Some(snapshot) = snapshot {
             live_round.clear(snapshot).await?;
+        }
+        if round.void.is_some() && campaign.spec.has_upload_quorum() {
+            self.live.notify([Topic::UploadsClosed(campaign.id)]).await;
         }
         if campaign.state.has_ended() {
             OnlineSet::of(&self.live, campaign.id).clear().await?;

@@ -17,23 +17,28 @@ pub(super) const TICK: Duration = Duration::from_millis(500);
 pub(super) const PAUSE_PER_MEMBER: Duration = Duration::from_micros(10);
 
 /// At the next signal or tick.
-pub(super) const LATER: NextStep = NextStep::Within(TICK);
+pub(super) const LATER: NextStep = NextStep::within(TICK);
 
 /// When a campaign's driver should take its next step.
 pub(crate) enum NextStep {
     Now,
-    /// At the next signal or tick, and after this long at the latest.
-    Within(Duration),
-    /// The same, but signals are ignored while the phase still awaits this client. Checking one
-    /// client is cheap, where reading the whole round at each message would be quadratic.
-    After(Straggler, Duration),
-    /// The same, but not before `pause`, so that one step takes in all the messages of that time.
-    Batched {
+    /// At the next signal or tick, and after `delay` at the latest. It then waits for `pause`, so
+    /// that one step takes in all the messages of that time.
+    Within {
         pause: Duration,
         delay: Duration,
     },
+    /// The same, but signals are ignored while the phase still awaits this client. Checking one
+    /// client is cheap, where reading the whole round at each message would be quadratic.
+    After(Straggler, Duration),
     /// Not until the campaign is started again.
     Never,
+}
+
+impl NextStep {
+    pub(super) const fn within(delay: Duration) -> Self {
+        Self::Within { pause: Duration::ZERO, delay }
+    }
 }
 
 /// One client that a phase is still waiting for, so that it cannot close before its deadline.

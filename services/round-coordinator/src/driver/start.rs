@@ -62,7 +62,7 @@ impl Coordinator {
         if let Some(ended_at) = void.and_then(|void| void.round.ended_at)
             && let Ok(rest) = (ended_at + roster::pause(voids_before) - Utc::now()).to_std()
         {
-            return Ok(NextStep::Within(rest));
+            return Ok(NextStep::within(rest));
         }
         let left_out = previous.map_or(&[][..], |previous| &previous.left_out);
         let Some(roster) = self.draw(campaign, left_out).await? else { return Ok(LATER) };

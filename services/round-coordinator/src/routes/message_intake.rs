@@ -35,13 +35,13 @@ impl RosterMember {
         let part = query.part.unwrap_or(0);
         // A late message is refused before its body is read, unless it may be a repeat.
         let slot = self.slot(phase, part).await?;
-        let own = self.own_permit()?;
+        let (own, is_ahead) = (self.own_permit()?, query.ahead && part > 0);
         // A part takes the shared permits only once the one before is in, since that needs them too.
         let take_turn = async |patience| {
             self.await_previous(slot, patience).await?;
             self.shared_permits(phase).await
         };
-        let mut shared = if query.ahead { None } else { take_turn(Duration::ZERO).await? };
+        let mut shared = if is_ahead { None } else { take_turn(Duration::ZERO).await? };
         let buffers = &self.coordinator.limits.upload_buffers;
         let (received, room) = match phase {
             Phase::Upload => match buffers.reserve(self.view.header.rules.parts.bytes(part)) {
@@ -50,7 +50,7 @@ impl RosterMember {
             },
             _ => (self.read_message(phase, body).await?, None),
         };
-        if query.ahead {
+        if is_ahead {
             shared = take_turn(LONGEST_QUEUE).await?;
         }
         // If the sender disconnected and cancelled this, it could leave a blob that nothing refers to.
@@ -77,6 +77,10 @@ impl RosterMember {
         let Some(previous) = slot.previous() else { return Ok(()) };
         let (until, mut pause) = (Instant::now() + patience, FIRST_PAUSE);
         while self.earlier(previous).await?.is_none() {
+            if !self.live_round().is_unchanged(&self.view.header).await? {
+                // The phase may have closed just after the part before came in, and this be a repeat.
+                return self.earlier(slot).await?.map(drop).ok_or_else(|| self.closed(slot.phase));
+            }
             if Instant::now() >= until {
                 let detail = format!("part {} of the upload must come first", previous.part);
                 return Err(Failure::new(Code::NotCalled, detail));

@@ -89,13 +89,13 @@ pub(super) async fn get_round_model(
 )]
 #[expect(clippy::too_many_arguments, reason = "each is one part of the request")]
 pub(super) async fn put_message(
-    waiter: TaskWaiter,
+    mut waiter: TaskWaiter,
     access: MemberAccess,
     Path(InRound { round }): Path<InRound>,
     Path(InPhase { phase }): Path<InPhase>,
     Query(Sender { session }): Query<Sender>,
     Query(part): Query<PartQuery>,
-    Query(TasksQuery { tasks }): Query<TasksQuery>,
+    Query(TasksQuery { tasks, roster }): Query<TasksQuery>,
     body: Body,
 ) -> Result<Response> {
     let (coordinator, wants_tasks) = (&waiter.coordinator, tasks == Some(TASKS_VERSION));
@@ -116,6 +116,7 @@ pub(super) async fn put_message(
     if !wants_tasks {
         return Ok(StatusCode::NO_CONTENT.into_response());
     }
+    waiter.shows_roster = roster;
     Ok(TaskStream { waiter, campaign: access.0, session, round: Some(round), is_new }
         .into_response())
 }

@@ -54,6 +54,8 @@ pub(super) async fn next_task(
 /// It must run before anything else is read, or a change between the two would be missed.
 pub(super) struct TaskWaiter {
     pub coordinator: Coordinator,
+    /// Whether a round's first task lists its roster, at a cost of the roster's size squared.
+    pub shows_roster: bool,
     campaign: CampaignId,
     client: ClientId,
     signals: Listener,
@@ -87,7 +89,7 @@ impl FromRequestParts<Coordinator> for TaskWaiter {
         let campaign = campaign_id(parts).await?;
         let topics = [Topic::Client(campaign, client), Topic::Clients(campaign)];
         let signals = coordinator.live.listen(&topics);
-        Ok(Self { coordinator: coordinator.clone(), campaign, client, signals })
+        Ok(Self { coordinator: coordinator.clone(), shows_roster: true, campaign, client, signals })
     }
 }
 
@@ -214,8 +216,9 @@ impl TaskWaiter {
             let notice = live_round.notice(&view, client).await?;
             return Ok(notice.map(|notice| Task::Send { round, phase, notice }.into()));
         }
-        let (roster, descriptor) =
-            tokio::try_join!(live_round.peers(), live_round.notice(&view, client))?;
+        let roster =
+            async { if self.shows_roster { live_round.peers().await } else { Ok(Vec::new()) } };
+        let (roster, descriptor) = tokio::try_join!(roster, live_round.notice(&view, client))?;
         let train = |descriptor| Task::Train {
             round,
             descriptor,

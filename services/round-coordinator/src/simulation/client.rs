@@ -1,8 +1,9 @@
 //! A client's outer loop, and its requests on a network that loses, delays and repeats them.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
+use futures_util::future::join_all;
 use keyfold_api::{ClientId, Opaque, Phase, SessionId};
 use keyfold_model::encoding::Metrics;
 use keyfold_protocol::Digest;
@@ -17,6 +18,8 @@ use crate::online::{OnlineSet, Presence};
 
 const POLL_MS: u64 = 50;
 const HEARTBEAT_MS: u64 = 400;
+/// How long a part that is ahead waits for the one before it.
+const AHEAD_MS: u64 = 1000;
 
 pub(super) fn weight(slot: usize) -> u32 {
     slot as u32 + 1
@@ -29,7 +32,13 @@ struct Process {
     slot: usize,
     id: ClientId,
     session: SessionId,
+    /// Whether it sends all parts at once, and takes its next task from the reply to a message. If
+    /// not, it polls as a client of the first release does.
+    overlaps: bool,
 }
+
+/// The body of a reply, which brings the next task. It ends when the request drops its share.
+type ReplyBody = Rc<RefCell<Option<Call>>>;
 
 /// What a client is asked for.
 struct Call {
@@ -41,7 +50,7 @@ struct Call {
 pub(super) async fn run(world: World, slot: usize) {
     let (id, session) =
         (world.clients[slot].0.id, SessionId(Uuid::from_u128(world.fork_rng().random())));
-    let process = Process { world: world.clone(), slot, id, session };
+    let process = Process { world: world.clone(), slot, id, session, overlaps: world.below(4) > 0 };
     process.beat(true).await;
 
     // Heartbeats have a task of their own, which ends when this one does.
@@ -91,16 +100,47 @@ impl Process {
         let mut trained = received.model().clone();
         trained.values_mut::<f64>("w").unwrap()[self.slot] += 1.0;
         let (masked, uploaded) = opened.mask(received, trained, &Metrics::new(), rng).unwrap();
-        self.send(round, Phase::Upload, masked.part(0)).await?;
+        let parts = call.view.header.rules.parts;
+        let reply = self.upload(round, masked.part(0).chunks(parts.bytes(0) as usize)).await?;
 
-        let notice = async |phase| self.await_call(round).await.filter(|call| call.phase == phase);
-        notice(Phase::RollCall).await?;
+        self.next_call(round, reply, Phase::RollCall).await?;
         let (round_key, answered) = uploaded.answer(rng);
-        self.send(round, Phase::RollCall, round_key).await?;
-        let (seal, holder) = answered.seal(&notice(Phase::Seal).await?.notice.0).ok()?;
-        self.send(round, Phase::Seal, seal).await?;
-        let response = holder?.respond(&notice(Phase::Response).await?.notice.0).ok()?;
-        self.send(round, Phase::Response, response).await
+        let reply = self.send(round, Phase::RollCall, 0, round_key).await?;
+        let committee = self.next_call(round, reply, Phase::Seal).await?;
+        let (seal, holder) = answered.seal(&committee.0).ok()?;
+        let reply = self.send(round, Phase::Seal, 0, seal).await?;
+        let response = holder?.respond(&self.next_call(round, reply, Phase::Response).await?.0);
+        self.send(round, Phase::Response, 0, response.ok()?).await.map(drop)
+    }
+
+    /// Sends every part, and returns the reply to the last.
+    async fn upload(&self, round: u64, parts: impl Iterator<Item = &[u8]>) -> Option<ReplyBody> {
+        let sends = (0..)
+            .zip(parts)
+            .map(|(part, bytes)| self.send(round, Phase::Upload, part, bytes.into()));
+        if self.overlaps {
+            return join_all(Vec::from_iter(sends)).await.pop()?;
+        }
+        let mut reply = None;
+        for send in sends {
+            reply = Some(send.await?);
+        }
+        reply
+    }
+
+    /// The notice of `phase`, from a reply's body or else from a poll.
+    async fn next_call(&self, round: u64, reply: ReplyBody, phase: Phase) -> Option<Opaque> {
+        while Rc::strong_count(&reply) > 1 {
+            self.world.sleep(POLL_MS / 5).await;
+        }
+        let call = match reply.take() {
+            Some(call) => {
+                self.world.count("tasks in replies");
+                call
+            }
+            None => self.await_call(round).await?,
+        };
+        (call.phase == phase).then_some(call.notice)
     }
 
     /// Returns false if another process has taken over.
@@ -148,9 +188,9 @@ impl Process {
     }
 
     /// Repeats a message until it has an answer.
-    async fn send(&self, round: u64, phase: Phase, bytes: Vec<u8>) -> Option<()> {
-        let (world, answer) = (&self.world, Rc::new(Cell::new(None)));
-        while answer.get().is_none() {
+    async fn send(&self, round: u64, phase: Phase, part: u32, bytes: Vec<u8>) -> Option<ReplyBody> {
+        let (world, answer) = (&self.world, Rc::new(RefCell::new(None)));
+        while answer.borrow().is_none() {
             for _ in 0..=u8::from(world.strikes("duplicates", 0.1)) {
                 let (process, bytes, answer) = (self.clone(), bytes.clone(), answer.clone());
                 world.sent.borrow_mut().push(Box::pin(async move {
@@ -161,52 +201,81 @@ impl Process {
                     if world.strikes("delays", 0.1) {
                         world.sleep(world.below(1500)).await;
                     }
-                    let counts = process.receive(round, phase, bytes).await.is_some();
-                    if !world.strikes("lost replies", 0.05) {
-                        answer.set(Some(counts));
+                    let slot = process.receive(round, phase, part, bytes).await;
+                    if world.strikes("lost replies", 0.05) {
+                        return;
+                    }
+                    let body = ReplyBody::default();
+                    answer.borrow_mut().get_or_insert(slot.map(|_| body.clone()));
+                    let is_last = phase != Phase::Upload || u64::from(part) + 1 == world.parts;
+                    if slot.is_some() && is_last && process.overlaps {
+                        process.stream_task(round, body).await;
                     }
                 }));
             }
             world.sleep(POLL_MS).await;
         }
-        answer.get()?.then_some(())
+        answer.replace(Some(None))?
     }
 
-    /// What the coordinator does with a message.
-    async fn receive(&self, round: u64, phase: Phase, bytes: Vec<u8>) -> Option<()> {
+    /// What the coordinator does after it has replied to a message. The task may be out of date by
+    /// the time that it arrives.
+    async fn stream_task(&self, round: u64, body: ReplyBody) {
+        let call = self.await_call(round).await;
+        if self.world.strikes("delayed tasks", 0.1) {
+            self.world.sleep(self.world.below(1500)).await;
+        }
+        body.replace(call.filter(|_| !self.world.strikes("broken replies", 0.05)));
+    }
+
+    /// What the coordinator does with a message. Returns its slot if it counts.
+    async fn receive(
+        &self,
+        round: u64,
+        phase: Phase,
+        part: u32,
+        bytes: Vec<u8>,
+    ) -> Option<MessageSlot> {
         let view = self.seated().await.filter(|view| view.header.number == round)?;
-        let terms = view.header.rules;
-        if phase == Phase::Upload {
-            let mut check = terms.upload_check(0);
-            check.update(&bytes).and_then(|()| check.finish()).ok()?;
-        } else {
+        let (rules, live_round) = (view.header.rules, self.live_round());
+        if phase != Phase::Upload {
             let sender = self.world.clients[self.slot].0.identity;
-            self.world.scheme().check_message(terms.context(phase), sender, &bytes).ok()?;
+            self.world.scheme().check_message(rules.context(phase), sender, &bytes).ok()?;
+        }
+        let slot = MessageSlot::new(&rules, phase, part);
+        let until = self.world.now.get() + ms(AHEAD_MS);
+        while let Some(previous) = slot.previous()
+            && self.world.now.get() < until
+            && live_round.message(&view, self.id, previous).await.unwrap().is_none()
+        {
+            self.world.count("waits of a part that is ahead");
+            self.world.sleep(POLL_MS).await;
         }
         let message = match phase {
             Phase::RollCall | Phase::Response => StoredMessage::Inline(Opaque(bytes)),
             Phase::Upload | Phase::Seal => {
-                let digest = Digest(*bytes.last_chunk().unwrap());
+                let digest = Digest::of(&bytes);
                 let path = Path::round(&self.world.campaign, round).child(&digest.to_string());
                 let blob = Blob { path: path.clone(), bytes: bytes.len() as u64, digest };
                 self.world.blobs.borrow_mut().insert(path, bytes);
                 StoredMessage::Stored(blob)
             }
         };
-        let (live_round, slot) = (self.live_round(), MessageSlot::new(&terms, phase, 0));
         if view.awaited_in == Some(phase)
             && live_round.submit(&view, self.id, slot, &message).await.unwrap()
         {
             let record = &mut self.world.catalog.borrow_mut().rounds[round as usize - 1];
             match phase {
-                Phase::Upload => _ = record.uploaded.insert(self.id),
+                Phase::Upload if part + 1 == rules.parts.count() => {
+                    _ = record.uploaded.insert(self.id)
+                }
                 Phase::Seal => _ = record.sealed.insert(self.id),
                 _ => {}
             }
-            return Some(());
+            return Some(slot);
         }
         let earlier = live_round.message(&view, self.id, slot).await.unwrap()?;
-        (earlier.digest() == message.digest()).then_some(())
+        (earlier.digest() == message.digest()).then_some(slot)
     }
 
     async fn seated(&self) -> Option<ClientView> {

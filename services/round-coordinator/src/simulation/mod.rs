@@ -197,6 +197,8 @@ fn no_schedule_breaks_a_rule() {
         "void: interrupted",
         "lost leases",
         "steps in a grace period",
+        "tasks in replies",
+        "waits of a part that is ahead",
     ] {
         assert!(totals.contains_key(needed), "no schedule has had {needed:?}");
     }

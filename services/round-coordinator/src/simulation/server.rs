@@ -12,6 +12,7 @@ use keyfold_store::Result;
 use keyfold_store::blobs::Path;
 use keyfold_store::catalog::Work;
 use rand::RngExt;
+use serde_json::json;
 
 use super::client::weight;
 use super::world::{Bug, World, ms};
@@ -100,7 +101,10 @@ async fn open(world: &World, number: u64) -> Result<NextStep> {
         opening_key: ServerKey::from_bytes(&OPENING_SECRET).public(),
         parameters: None,
     };
-    let plan = world.scheme().plan(inputs).unwrap();
+    let mut plan = world.scheme().plan(inputs).unwrap();
+    let total = plan.parts.total_bytes();
+    let parts = json!({"total": total, "longest": total.div_ceil(world.parts).max(1)});
+    plan.parts = serde_json::from_value(parts)?;
     let record = keyfold_api::Round {
         number,
         status: RoundStatus::Opening,
@@ -159,9 +163,11 @@ fn sum(world: &World, work: Work, base: Model) -> Result<RoundResult, Box<dyn st
         SealSum::new(&round, &committee, &key),
         PartSum::new(&round, 0, round.parts(&layout).bytes(0)),
     );
-    for (member, upload) in work.cohort.iter().zip(&work.parts[0]) {
+    for (index, member) in work.cohort.iter().enumerate() {
         seals.add(&RoundKey::parse(id, &member.round_key.0)?, &blobs[&member.seal.path])?;
-        uploads.add(&[uploads.check(&blobs[&upload.path], upload.digest)?]);
+        let pieces = work.parts.iter().flat_map(|part| &blobs[&part[index].path]);
+        let upload = Vec::from_iter(pieces.copied());
+        uploads.add(&[uploads.check(&upload, Digest(*upload.last_chunk().unwrap()))?]);
     }
     let mut responses = BTreeMap::new();
     for (&holder, response) in &work.responses {

@@ -38,6 +38,9 @@ pub(super) struct State {
     pub campaign: Campaign,
     pub clients: Vec<(Client, Arc<ClientKeys>)>,
     pub scheme: Cell<&'static dyn Scheme>,
+    /// How many requests carry an upload. A real part has millions of values, so the model's one
+    /// part is cut into pieces that stand in for several.
+    pub parts: u64,
     pub live: Live,
     pub catalog: RefCell<Catalog>,
     pub blobs: RefCell<HashMap<Path, Vec<u8>>>,
@@ -83,6 +86,7 @@ impl World {
                 Arc::new(keys),
             )
         };
+        let clients = (0..CLIENTS).map(client).collect();
         let campaign = Campaign {
             id: CampaignId(Uuid::nil()),
             tenant,
@@ -96,7 +100,8 @@ impl World {
         Self(Rc::new(State {
             scheme: Cell::new(keyfold_schemes::of_campaign(&campaign.spec).unwrap()),
             campaign,
-            clients: (0..CLIENTS).map(client).collect(),
+            parts: rng.random_range(1..=3),
+            clients,
             live: Live::simulated(),
             catalog: RefCell::new(Catalog::new()),
             blobs: RefCell::default(),

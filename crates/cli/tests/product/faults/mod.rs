@@ -1,9 +1,10 @@
 //! The fault run: real processes that are killed, frozen and cut off while a campaign goes on.
 //!
 //! `FAULTS=216 scripts/test faults:: --nocapture` runs it at length, and prints its counts.
-//! With `CLIENTS=70`, rounds are summed in shards.
+//! With `CLIENTS=70`, rounds are summed in shards. With `PARAMETERS=2200000`, uploads have two parts.
 
 mod cluster;
+mod embedded;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -53,8 +54,17 @@ const MOMENTS: [Moment; 7] = [
     Moment::Publishing,
 ];
 
+fn count(variable: &str, default: usize) -> usize {
+    std::env::var(variable).map_or(default, |it| it.parse().unwrap())
+}
+
 struct Run<'a> {
     cluster: Cluster,
+    history: History<'a>,
+}
+
+/// What has been seen of a campaign's models, to check them against at the end.
+struct History<'a> {
     campaign: &'a Running,
     clients: usize,
     /// Each version as it was first seen.
@@ -79,7 +89,8 @@ impl Run<'_> {
         }
 
         let caught = self.cluster.catch(moment).await;
-        let (cluster, tenant, worker) = (&mut self.cluster, self.campaign.tenant.id, caught.worker);
+        let (cluster, tenant, worker) =
+            (&mut self.cluster, self.history.campaign.tenant.id, caught.worker);
         match fault {
             Fault::Kill(service) => {
                 let first = 2 * SERVICES.iter().position(|&name| name == service).unwrap();
@@ -104,7 +115,7 @@ impl Run<'_> {
                     sleep(Duration::from_secs(3)).await;
                 } else {
                     cluster.release(caught);
-                    self.await_progress().await;
+                    self.history.await_progress().await;
                 }
                 self.cluster.replica(replica).signal("CONT");
             }
@@ -127,10 +138,12 @@ impl Run<'_> {
                 set(false);
             }
         }
-        self.await_progress().await;
+        self.history.await_progress().await;
         fault
     }
+}
 
+impl History<'_> {
     /// Waits until a round that opens from now on is published.
     async fn await_progress(&mut self) {
         let (admin, id) = (self.campaign.admin(), self.campaign.id);
@@ -180,7 +193,6 @@ impl Run<'_> {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs Postgres and Redis, which scripts/test installs"]
 async fn no_fault_loses_a_model_or_makes_a_wrong_one_or_needs_anybody() {
-    let count = |name, default| std::env::var(name).map_or(default, |it| it.parse().unwrap());
     let (faults, clients) = (count("FAULTS", FAULTS.len()), count("CLIENTS", 5));
     let cluster = Cluster::start().await;
     let tenant = cluster.deployment.tenant("tenant").await;
@@ -188,9 +200,10 @@ async fn no_fault_loses_a_model_or_makes_a_wrong_one_or_needs_anybody() {
     let mut spec = spec(clients as u32, u32::MAX);
     (spec.timeouts.presence_ms, spec.max_key_holders) = (4000, 8);
     (spec.upload_quorum, spec.timeouts.grace_ms) = (Some(clients as u32 - 1), 1000);
-    let campaign = tenant.campaign(spec, &flat(&[0.0; 100])).await;
+    let campaign = tenant.campaign(spec, &flat(&vec![0.0; count("PARAMETERS", 100)])).await;
 
-    let mut run = Run { cluster, campaign: &campaign, clients, seen: BTreeMap::new() };
+    let history = History { campaign: &campaign, clients, seen: BTreeMap::new() };
+    let mut run = Run { cluster, history };
     let mut injected = BTreeMap::<_, usize>::new();
     let inject = async {
         for number in 0..faults {
@@ -204,7 +217,7 @@ async fn no_fault_loses_a_model_or_makes_a_wrong_one_or_needs_anybody() {
     // No client is ever restarted, and one that gave up would fail the run.
     tokio::join!(inject, campaign.train((0..clients).map(Shift::of)));
 
-    println!("faults: {injected:?}\nrounds: {:?}", run.check().await);
+    println!("faults: {injected:?}\nrounds: {:?}", run.history.check().await);
     assert!(run.cluster.all_alive());
     run.cluster.deployment.check_logs();
 }
