@@ -1,0 +1,1 @@
+"""The steps by which `_table.read` turns a file or a DataFrame into declared columns."""
