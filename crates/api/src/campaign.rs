@@ -8,7 +8,7 @@ use utoipa::{IntoParams, ToSchema};
 use crate::text::words;
 use crate::{Absence, CampaignId, CampaignSpec, ClientId, Phase, Progress, TenantId};
 
-/// A campaign: the federated training of one model, round after round.
+/// A campaign: the federated training of one model, round after round, or else a study.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Campaign {
@@ -48,6 +48,14 @@ pub enum CampaignState {
     /// A state that this release does not know.
     #[serde(other)]
     Unknown,
+}
+
+impl Campaign {
+    /// Whether it needs a model that has not been uploaded. A study needs none.
+    #[doc(hidden)]
+    pub fn lacks_model(&self) -> bool {
+        self.model_version.is_none() && self.spec.study.is_none()
+    }
 }
 
 impl CampaignState {
@@ -130,6 +138,8 @@ pub enum Wait {
     Start,
     /// Too few clients are online.
     Clients,
+    /// The study has no question to put to its sites.
+    Question,
     /// The next round would take the tenant past its quota of stored bytes.
     Quota,
     /// The coordinator is about to start the next round.

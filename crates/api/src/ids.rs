@@ -42,6 +42,8 @@ ids! {
     ClientId,
     /// The UUID of a campaign.
     CampaignId,
+    /// The UUID of a question in a study.
+    QuestionId,
     /// The UUID of one run of a client's process, which the process chooses at random.
     SessionId
 }

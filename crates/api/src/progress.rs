@@ -12,8 +12,8 @@ use crate::{Problem, SCORE_PREFIX, check_range};
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct EarlyStop {
-    /// The metric to watch: one of the campaign's `metrics`, or of its scorer's. A round that lacks
-    /// it does not count.
+    /// The metric to watch: one of the campaign's `metrics`, of its evaluation's or of its scorer's.
+    /// A round that lacks it does not count.
     pub metric: String,
     /// Whether lower or higher values are better.
     pub goal: Goal,
@@ -47,8 +47,12 @@ pub struct Progress {
     pub best: Option<Best>,
     /// The number of rounds in a row in which that metric has not improved.
     pub rounds_since_best: u32,
-    /// Why the campaign is complete. Null if it is not.
+    /// Why its training is complete. Null if it is not. A campaign that evaluates keeps running
+    /// until its last evaluation.
     pub completion: Option<Completion>,
+    /// Whether it has completed without that evaluation.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub lacks_last_evaluation: bool,
 }
 
 /// The best value so far of the early stop's metric, and the model versions that go with it.
@@ -60,7 +64,8 @@ pub struct Best {
     /// The version that was published by the round that gave this value.
     pub model_version: u64,
     /// The version on which the value was measured. Clients measure the model that a round gives
-    /// them, which is the one before `model_version`. A scorer measures `model_version` itself.
+    /// them, which is the one before `model_version`. An evaluation or a scorer measures
+    /// `model_version` itself.
     #[serde(default)]
     pub measured_version: Option<u64>,
 }
@@ -105,7 +110,7 @@ impl EarlyStop {
         if !metrics.contains(&self.metric) {
             return Err(Problem::invalid(
                 "early_stop.metric",
-                "must be one of the campaign's metrics, or of its scorer's",
+                "must be one of the campaign's metrics, or of its evaluation's or its scorer's",
             ));
         }
         if self.target.is_none() && self.patience.is_none() {
@@ -142,13 +147,30 @@ impl Progress {
     ) -> Self {
         self.rounds_left = self.rounds_left.map(|rounds| rounds.saturating_sub(1));
         self.completion = (self.rounds_left == Some(0)).then_some(Completion::Rounds);
-        let Some((stop, &value)) = stop.and_then(|stop| Some((stop, metrics.get(&stop.metric)?)))
-        else {
-            return self;
-        };
+        match stop.and_then(|stop| Some((stop, *metrics.get(&stop.metric)?))) {
+            Some((stop, value)) => self.observe(stop, stop.best(value, model_version)),
+            None => self,
+        }
+    }
 
+    /// The progress once an evaluation has measured these metrics on `model_version`.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn after_evaluation(
+        self,
+        stop: &EarlyStop,
+        model_version: u64,
+        metrics: &BTreeMap<String, f64>,
+    ) -> Self {
+        let Some(&value) = metrics.get(&stop.metric) else { return self };
+        self.observe(stop, Best { value, model_version, measured_version: Some(model_version) })
+    }
+
+    /// Applies the early stop to a new value of its metric.
+    fn observe(mut self, stop: &EarlyStop, candidate: Best) -> Self {
+        let value = candidate.value;
         if self.best.is_none_or(|best| stop.gain(value, best.value) > stop.min_delta) {
-            (self.best, self.rounds_since_best) = (Some(stop.best(value, model_version)), 0);
+            (self.best, self.rounds_since_best) = (Some(candidate), 0);
         } else {
             self.rounds_since_best = self.rounds_since_best.saturating_add(1);
         }

@@ -24,15 +24,42 @@ pub enum Phase {
     Response,
 }
 
+/// What a round is for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum RoundKind {
+    /// Clients train the model, and the round publishes the next version.
+    #[default]
+    Train,
+    /// Sites answer a question or evaluate a model, and the round publishes sums. It has no upload.
+    Sum,
+    /// A kind that this release does not know.
+    #[serde(other)]
+    Unknown,
+}
+
+impl RoundKind {
+    /// The phases in which a round of this kind takes messages, in order.
+    #[doc(hidden)]
+    pub fn phases(self) -> &'static [Phase] {
+        const ALL: &[Phase] = &[Phase::Upload, Phase::RollCall, Phase::Seal, Phase::Response];
+        if self == Self::Sum { &ALL[1..] } else { ALL }
+    }
+}
+
 /// The record of one round of a campaign, in progress or ended.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Round {
     /// The round's number in its campaign, counted from 1. Void rounds count too.
     pub number: u64,
+    /// What the round is for.
+    #[serde(default)]
+    pub kind: RoundKind,
     /// How far the round has got, or how it ended.
     pub status: RoundStatus,
-    /// The version of the model that the round trains.
+    /// The version of the model that the round trains or evaluates. It is 0 in a study.
     pub base_version: u64,
     /// When the round started.
     pub opened_at: DateTime<Utc>,
@@ -44,7 +71,7 @@ pub struct Round {
     pub upload_bytes: u64,
     /// How many clients reached each step.
     pub participation: Participation,
-    /// The round's results. Null unless it has been published.
+    /// The round's results. Null unless it has published a model or finished an evaluation.
     pub outcome: Option<Outcome>,
     /// Why the round failed. Null unless it is void.
     pub void: Option<Void>,
@@ -72,7 +99,7 @@ pub enum RoundStatus {
     Open,
     /// An aggregator is adding up the uploads, and unmasking their sum.
     Aggregating,
-    /// The round has ended with a new version of the model.
+    /// The round has ended with a new version of the model, or with its sums.
     Published,
     /// The round has ended without changing the model.
     Void,
@@ -109,14 +136,15 @@ pub struct Participation {
 }
 
 /// The results of a published round.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[cfg_attr(not(feature = "server"), non_exhaustive)]
 pub struct Outcome {
-    /// The version of the model that the round published.
+    /// The version of the model that the round published or evaluated.
     pub model_version: u64,
     /// For each tensor whose range was too small, the number of clients that it clipped.
     pub clipped: BTreeMap<String, u32>,
     /// The weighted mean of each metric that enough clients reported, and the scorer's figures.
+    /// After an evaluation, its metrics.
     pub metrics: BTreeMap<String, f64>,
     /// The metrics that are left out, since fewer clients than the minimum cohort may have
     /// reported them.
@@ -175,4 +203,4 @@ pub enum VoidReason {
     Unknown,
 }
 
-words!(Phase, RoundStatus, VoidReason);
+words!(Phase, RoundKind, RoundStatus, VoidReason);

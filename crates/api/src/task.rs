@@ -80,7 +80,7 @@ pub const TASKS_VERSION: u32 = 1;
 
 /// The media type of a reply that carries tasks, each as a line of JSON.
 ///
-/// Only `round_over` can be followed by another task. After `train`, the rest of the body is the
+/// Only `round_over` can be followed by another task. After `train` or `sum`, the rest of the body is the
 /// round's encrypted model if that is small, and otherwise empty.
 pub const TASKS_TYPE: &str = "application/vnd.keyfold.tasks";
 
@@ -120,7 +120,17 @@ pub enum Task {
         #[serde(default, skip_serializing_if = "std::ops::Not::not")]
         has_quorum: bool,
     },
-    /// Send the message of a phase after the upload.
+    /// Work out the answer to a request, and send the message of the roll call.
+    Sum {
+        /// The round's number.
+        round: u64,
+        /// The round's terms as JSON, with the request. The hash of these bytes is the round's id.
+        descriptor: Opaque,
+        /// The key that decrypts the round's model, encrypted for this site. It is empty if the
+        /// request is about no model.
+        wrapped_key: Opaque,
+    },
+    /// Send the message of a phase after the round's first.
     Send {
         /// The round's number.
         round: u64,

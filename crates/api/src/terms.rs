@@ -2,9 +2,10 @@
 
 use keyfold_model::Schema;
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
-use crate::{CampaignState, Weighting};
+use crate::{CampaignState, EvaluationTerms, Weighting};
 
 /// The weakest terms that any of a campaign's rounds can have, as the server reports them.
 ///
@@ -31,4 +32,11 @@ pub struct CampaignTerms {
     /// The `dtype` and `shape` of each tensor, by name. Null until the campaign has a model.
     #[schema(value_type = Option<Object>)]
     pub tensors: Option<Schema>,
+    /// The version of the protocol. A server that does not say has version 1 alone.
+    pub protocol: Option<u32>,
+    /// How the campaign evaluates its model, if it does.
+    pub evaluation: Option<EvaluationTerms>,
+    /// What a study tells its sites, such as its columns. Null unless the campaign is a study.
+    #[schema(value_type = Option<Object>)]
+    pub study: Option<Map<String, Value>>,
 }

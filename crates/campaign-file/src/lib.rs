@@ -102,12 +102,14 @@ impl CampaignFile {
         if let Some(stop) = &spec.early_stop
             && !spec.metrics.contains(&stop.metric)
             && !stop.is_on_score()
+            && !spec.stops_on_evaluation()
         {
             spec.metrics.push(stop.metric.clone());
         }
         if self.strict {
             spec.make_strict();
         }
+        spec.settle_protocol();
         spec.validate().map(|()| spec)
     }
 

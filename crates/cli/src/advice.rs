@@ -37,6 +37,7 @@ fn fixed_hint(error: &Error) -> Option<&'static str> {
             Code::InvalidInvitation => "ask for a new one from `keyfold campaign invite`",
             Code::Forbidden => "use a credential in that role, by KEYFOLD_CREDENTIAL or --profile",
             Code::QuotaExceeded => "see `keyfold tenant inspect`: the operator can raise a quota",
+            Code::WrongState if problem.detail.contains("final model") => return None,
             Code::WrongState => "see `keyfold campaign inspect`",
             Code::Unavailable | Code::RateLimited => "try again in a moment",
             _ => return None,

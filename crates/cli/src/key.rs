@@ -1,4 +1,4 @@
-//! `keyfold key`: shows and replaces a client's keys, and lists its peers' identities.
+//! `keyfold key`: shows and replaces a client's keys and its list, and lists its peers' identities.
 
 use std::path::{Path, PathBuf};
 
@@ -34,6 +34,13 @@ pub(crate) enum Command {
     Peers(ClientFlags),
     /// Print a pin file's fingerprint, to compare with the peers' own
     Fingerprint { pin_file: PathBuf },
+    /// Print the list of sites with which this one answers questions and evaluations
+    List {
+        key_file: PathBuf,
+        /// Replace the list by the identities in this pin file, and this site's own
+        #[arg(long, value_name = "PIN_FILE")]
+        set: Option<PathBuf>,
+    },
 }
 
 /// A client, and the campaign that it is in.
@@ -61,7 +68,9 @@ impl Command {
             Self::Show { key_file, name } => show(&open(&key_file)?, name, output),
             Self::Rotate { key_file, target } => {
                 let keys = KeyFile::rotate(own_deployment(&target.target())?, key_file).await?;
-                note("Restart this client, and give its new identity to the peers that pin it.");
+                note(
+                    "Restart this client, and give its new identity to the peers that pin or list it.",
+                );
                 show(&keys, String::new(), output)
             }
             Self::Peers(client) => {
@@ -74,6 +83,7 @@ impl Command {
                 note(format_args!("The file has {} identities.", pins.identities().len()));
                 output.print(&summary(&pins), pins.fingerprint())
             }
+            Self::List { key_file, set } => list(&KeyFile::existing(key_file)?, set, output),
         }
     }
 }
@@ -134,6 +144,25 @@ fn open(path: &Path) -> Result<KeyFile> {
 fn show(keys: &KeyFile, note: String, output: Output) -> Result<()> {
     let line = Pins::from_iter([(keys.identity(), note)]).to_string();
     output.print(&json!({ "identity": keys.identity() }), line.trim_end())
+}
+
+/// Shows a site's list, after replacing it by the pin file `set` if there is one.
+fn list(keys: &KeyFile, set: Option<PathBuf>, output: Output) -> Result<()> {
+    if let Some(pin_file) = set {
+        keys.set_list(&Pins::load(pin_file)?)?;
+        note(
+            "warning: totals over this list, less any over an earlier one, expose each site that joined or left.",
+        );
+    }
+    let list = keys.list()?.context(
+        "this site has no list yet: it takes the first that it meets, or one from --set",
+    )?;
+    note(format_args!(
+        "The list has {} sites, and the fingerprint {}.",
+        list.identities().len(),
+        list.fingerprint()
+    ));
+    output.print(&summary(&list), list.to_string().trim_end())
 }
 
 fn summary(pins: &Pins) -> serde_json::Value {

@@ -7,6 +7,7 @@ mod advice;
 mod bench;
 mod demo;
 mod dry_run;
+mod final_model;
 mod insecure;
 mod key;
 mod loadtest;
@@ -47,6 +48,8 @@ const LISTED_FIRST: &[&str] = &[
     "demo",
     "dry-run",
     "key",
+    "final-model",
+    "stats",
     "invitation",
     "credential",
     "tenant",
@@ -87,6 +90,14 @@ enum Command {
     /// Show or replace a client's keys, and list the other clients to trust
     #[command(subcommand)]
     Key(key::Command),
+    /// Download the model of a campaign that has ended, as one of its sites
+    FinalModel(final_model::FinalModel),
+    /// Join a study with a table, or check the table. It comes with the Python package
+    #[command(disable_help_flag = true)]
+    Stats {
+        #[arg(hide = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        arguments: Vec<OsString>,
+    },
     /// Save a server's URL and credential, and switch between servers
     #[command(subcommand)]
     Profile(profile::Command),
@@ -147,6 +158,11 @@ async fn run(command: Command, output: Output) -> Result<()> {
         Command::Maintenance(command) => interruptible(command.run(output)).await,
         Command::Admin(command) => interruptible(command.run(output)).await,
         Command::Key(command) => interruptible(command.run(output)).await,
+        Command::FinalModel(command) => interruptible(command.run(output)).await,
+        // The Python package's entry point takes this command before it gets here.
+        Command::Stats { .. } => anyhow::bail!(
+            "run `keyfold stats` from the Python package, with its extra `stats`, and put no flag before `stats`"
+        ),
         Command::Profile(command) => interruptible(command.run(output)).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -24,6 +24,8 @@ pub struct PolicyOptions {
     pub min_precision: u32,
     /// The fewest key holders that a round may have.
     pub min_key_holders: u32,
+    /// The earliest version of the protocol that a round may use.
+    pub min_protocol: u32,
 }
 
 impl PolicyOptions {
@@ -49,7 +51,7 @@ impl PolicyOptions {
                 .min_range(self.min_range)
                 .min_precision(self.min_precision),
         };
-        Ok(policy.min_key_holders(self.min_key_holders))
+        Ok(policy.min_key_holders(self.min_key_holders).min_protocol(self.min_protocol))
     }
 
     /// What to do about a refusal that an option caused. `spell` writes an option's name and a
@@ -61,6 +63,9 @@ impl PolicyOptions {
             }
             Refusal::Policy { term: "precision", offered, .. } => {
                 ("min_precision", offered, "precision")
+            }
+            Refusal::Policy { term: "protocol version", offered, .. } => {
+                ("min_protocol", offered, "protocol")
             }
             Refusal::Policy { offered, .. } => ("colluders", offered, "colluders"),
             Refusal::UnequalWeights => ("equal_weights", 0, "weighting"),

@@ -15,6 +15,7 @@ pub mod encoding;
 pub mod file;
 mod memory;
 mod model;
+pub mod numbers;
 mod optimiser;
 mod schema;
 mod server_model;

@@ -1,8 +1,8 @@
 //! The committee: the clients that act as a round's key holders.
 
 use crate::message::Kind;
-use crate::roll_call::{read_list, write_list};
-use crate::{Digest, MessageError, RoundId, RoundKey};
+use crate::roll_call::{Entry, entries};
+use crate::{Digest, EncapsulationKey, MessageError, RoundId, RoundKey};
 
 /// The largest number of key holders. It bounds the work that a server can ask of a client.
 pub const MAX_HOLDERS: u32 = 1024;
@@ -13,6 +13,8 @@ pub const MAX_HOLDERS: u32 = 1024;
 pub struct Committee {
     /// The holders' round keys, in order of identity. A holder's number is its position, from 1.
     pub holders: Vec<RoundKey>,
+    /// In version 2, the holders' encapsulation keys, in the same order.
+    pub kem_keys: Vec<EncapsulationKey>,
     /// f, the number of holders that may fail to respond without voiding the round.
     pub spares: u16,
 }
@@ -28,25 +30,45 @@ pub fn spares(holders: u32, colluders: u32, wanted: Option<u16>) -> u16 {
 }
 
 impl Committee {
-    /// Makes a committee from holders that are given in any order.
+    /// Makes a committee of version 1, from holders that are given in any order.
     pub fn new(mut holders: Vec<RoundKey>, spares: u16) -> Self {
         holders.sort_by_key(|holder| holder.identity);
-        Self { holders, spares }
+        Self { holders, kem_keys: Vec::new(), spares }
+    }
+
+    /// Makes a committee of either version, from its holders' answers to the roll call.
+    pub fn of_answers(
+        round: RoundId,
+        answers: &[impl AsRef<[u8]>],
+        spares: u16,
+    ) -> Result<Self, MessageError> {
+        let entries = answers.iter().map(|answer| RoundKey::parse_answer(round, answer.as_ref()));
+        let mut entries: Vec<_> = entries.collect::<Result<_, _>>()?;
+        entries.sort_by_key(|(holder, _)| holder.identity);
+        Ok(Self::of_entries(entries, spares))
+    }
+
+    fn of_entries(entries: Vec<Entry>, spares: u16) -> Self {
+        let (holders, kem_keys): (_, Vec<_>) = entries.into_iter().unzip();
+        Self { holders, kem_keys: kem_keys.into_iter().flatten().collect(), spares }
     }
 
     /// Encodes the committee as a message of `round`.
     pub fn to_bytes(&self, round: RoundId) -> Vec<u8> {
         let mut bytes = Kind::Committee.header(round);
         bytes.extend(self.spares.to_le_bytes());
-        write_list(&self.holders, &mut bytes);
+        for (index, holder) in self.holders.iter().enumerate() {
+            holder.write_entry(self.kem_keys.get(index), &mut bytes);
+        }
         bytes
     }
 
-    /// Decodes a committee, without checking its size, signatures or order.
+    /// Decodes a committee and checks any encapsulation keys, but not its size, signatures or order.
     pub fn parse(round: RoundId, message: &[u8]) -> Result<Self, MessageError> {
         let body = Kind::Committee.body(round, message)?;
         let (spares, holders) = body.split_first_chunk().ok_or(MessageError::Ragged)?;
-        Ok(Self { holders: read_list(holders)?, spares: u16::from_le_bytes(*spares) })
+        let holders = entries(holders, RoundKey::entry_bytes(round))?.map(RoundKey::read_entry);
+        Ok(Self::of_entries(holders.collect::<Result<_, _>>()?, u16::from_le_bytes(*spares)))
     }
 
     pub(crate) fn digest(&self, round: RoundId) -> Digest {

@@ -1,21 +1,19 @@
 //! The descriptor, which states a round's terms so that every party works from the same ones.
 
-use keyfold_model::encoding::{Encoding, PRECISIONS};
+use keyfold_model::Schema;
+use keyfold_model::encoding::{Encoding, EncodingError, Layout, PRECISIONS};
+use keyfold_model::numbers::{Vector, VectorError};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::keys::hex_bytes;
-use crate::prg::labelled;
-use crate::{Digest, ExchangeKey, Packing, VERSION, pad};
+use crate::{
+    Digest, ExchangeKey, MAX_HOLDERS, Packing, RoundId, SealShape, SealTerms, Version, residues,
+};
 
 /// The largest roster. Clients are numbered from 1, and the numbers must be distinct and non-zero
 /// modulo 65521, the modulus of pads.
-pub const MAX_ROSTER: u32 = pad::MODULUS - 1;
-
-hex_bytes!(
-    /// The hash of a round's descriptor. Every signature and derived key of the round covers it.
-    RoundId, 32
-);
+pub const MAX_ROSTER: u32 = residues::MODULUS - 1;
 
 /// The secure-aggregation scheme that a round uses, and the version of its formats.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,18 +25,38 @@ pub struct SchemeId {
 }
 
 impl SchemeId {
-    /// The scheme that this crate implements.
-    pub fn keyfold() -> Self {
-        Self::named("keyfold")
+    /// One version of the scheme that this crate implements.
+    pub fn keyfold(version: Version) -> Self {
+        Self { name: "keyfold".into(), version: version as u32 }
     }
 
-    /// The scheme of this name at [`VERSION`], which all schemes share.
+    /// The first version of the scheme of this name.
     pub fn named(name: impl ToString) -> Self {
-        Self { name: name.to_string(), version: VERSION.into() }
+        Self { name: name.to_string(), version: 1 }
+    }
+
+    /// Every version of the scheme that this crate implements.
+    pub(crate) fn own() -> [Self; 2] {
+        [Version::One, Version::Two].map(Self::keyfold)
+    }
+
+    /// The version of its headers and labels. Other schemes share those of version 1.
+    pub fn formats(&self) -> Version {
+        if *self == Self::keyfold(Version::Two) { Version::Two } else { Version::One }
     }
 }
 
-/// The terms of one round. It is sent as JSON, and the hash of those exact bytes is the round's id.
+/// What a round is for. A descriptor of version 2 states it, so that none can be read as both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum RoundKind {
+    /// Clients train the model, and the round publishes the next version.
+    Train,
+    /// Sites answer a request with exact numbers, and the round publishes their sums.
+    Sum,
+}
+
+/// The terms of one `train` round. It is sent as JSON, and the hash of those exact bytes is the round's id.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Descriptor {
     /// The scheme, which decides how the other fields are read.
@@ -71,6 +89,12 @@ pub struct Descriptor {
     /// The digest of the campaign's public parameters, in a scheme that has any.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub parameters: Option<Digest>,
+    /// In version 2, `train`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kind: Option<RoundKind>,
+    /// In version 2, the vectors that hold the metrics and integer scalars.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub vectors: Vec<Vector>,
 }
 
 /// A reference to the model that a round starts from, by which a client checks what it downloads.
@@ -118,14 +142,23 @@ pub enum DescriptorError {
         /// The number of clients on the roster.
         roster: u32,
     },
+    /// It is not of the kind of round for which the client was called.
+    #[error("the descriptor is that of another kind of round")]
+    Kind,
+    /// Its vectors of exact numbers are not valid.
+    #[error(transparent)]
+    Vectors(#[from] VectorError),
+    /// The list of a `sum` round is too long, or its identities are not sorted and distinct.
+    #[error("the round's list must be up to {MAX_HOLDERS} distinct identities, in order")]
+    List,
 }
 
 /// A descriptor that has been parsed and checked, with the id and the packing that follow from it.
 #[derive(Clone, Debug)]
 pub struct CheckedDescriptor {
-    id: RoundId,
     descriptor: Descriptor,
     packing: Packing,
+    seal_terms: SealTerms,
 }
 
 impl Descriptor {
@@ -138,42 +171,40 @@ impl Descriptor {
 impl CheckedDescriptor {
     /// Parses and checks the descriptor of a round of Keyfold's own scheme.
     pub fn parse(bytes: &[u8]) -> Result<Self, DescriptorError> {
-        Self::parse_among(&[SchemeId::keyfold()], bytes)
+        Self::parse_among(&SchemeId::own(), bytes)
     }
 
     /// Like [`Self::parse`], but accepts any of `schemes`. They must share Keyfold's descriptor and
     /// encoding.
     pub fn parse_among(schemes: &[SchemeId], bytes: &[u8]) -> Result<Self, DescriptorError> {
-        // The scheme is read first, because it decides what the other fields are.
-        /// A descriptor with every field but its scheme ignored.
-        #[derive(Deserialize)]
-        struct SchemeOnly {
-            scheme: SchemeId,
-        }
-        let malformed = |error: serde_json::Error| DescriptorError::Malformed(error.to_string());
-        let SchemeOnly { scheme } = serde_json::from_slice(bytes).map_err(malformed)?;
-        if !schemes.contains(&scheme) {
-            return Err(DescriptorError::Scheme(scheme));
-        }
-
-        let descriptor: Descriptor = serde_json::from_slice(bytes).map_err(malformed)?;
-        let Descriptor { colluders, min_cohort, roster, .. } = descriptor;
-        if ![colluders.saturating_add(2), min_cohort, roster, MAX_ROSTER].is_sorted() {
-            return Err(DescriptorError::Sizes { colluders, min_cohort, roster });
-        }
+        let (id, descriptor): (_, Descriptor) = parse_as(RoundKind::Train, schemes, bytes)?;
+        let Descriptor { colluders, min_cohort, roster, opening_key, .. } = descriptor;
+        check_sizes(colluders, min_cohort, roster)?;
         let precision = descriptor.encoding.precision;
         let packing = Packing::new(precision, roster)
             .filter(|_| PRECISIONS.contains(&precision))
             .ok_or(DescriptorError::Precision { precision, roster })?;
 
-        let hash =
-            blake3::Hasher::new().update(&labelled("descriptor", &[])).update(bytes).finalize();
-        Ok(Self { id: RoundId(hash.into()), descriptor, packing })
+        let (shape, vectors) = match id.version {
+            Version::One => (SealShape::KEY, Vec::new()),
+            Version::Two => (SealShape::of(true, &descriptor.vectors)?, descriptor.vectors.clone()),
+        };
+        let seal_terms = SealTerms {
+            round: id,
+            opening_key,
+            roster,
+            min_cohort,
+            colluders,
+            shape,
+            vectors,
+            list: None,
+        };
+        Ok(Self { descriptor, packing, seal_terms })
     }
 
     /// The hash of the bytes that were parsed.
     pub fn id(&self) -> RoundId {
-        self.id
+        self.seal_terms.round
     }
 
     /// The round's terms.
@@ -185,4 +216,57 @@ impl CheckedDescriptor {
     pub fn packing(&self) -> Packing {
         self.packing
     }
+
+    /// The terms of the steps from the roll call on.
+    pub fn seal_terms(&self) -> &SealTerms {
+        &self.seal_terms
+    }
+
+    /// Lays out the upload for a model with these tensors, if the round's encoding fits it.
+    pub fn layout(&self, schema: Schema) -> Result<Layout, EncodingError> {
+        let layout = Layout::new(schema, self.descriptor.encoding.clone())?;
+        match self.id().version {
+            Version::One => Ok(layout),
+            Version::Two if layout.sealed_vectors() == self.descriptor.vectors => {
+                Ok(layout.without_limbs())
+            }
+            Version::Two => Err(EncodingError::Vectors),
+        }
+    }
+}
+
+/// Parses a descriptor of one of `schemes`, which in version 2 must be of this kind.
+pub(crate) fn parse_as<T: DeserializeOwned>(
+    kind: RoundKind,
+    schemes: &[SchemeId],
+    bytes: &[u8],
+) -> Result<(RoundId, T), DescriptorError> {
+    /// The fields that decide what the other fields are.
+    #[derive(Deserialize)]
+    struct Preamble {
+        scheme: SchemeId,
+        kind: Option<serde_json::Value>,
+    }
+    let malformed = |error: serde_json::Error| DescriptorError::Malformed(error.to_string());
+    let Preamble { scheme, kind: stated } = serde_json::from_slice(bytes).map_err(malformed)?;
+    if !schemes.contains(&scheme) {
+        return Err(DescriptorError::Scheme(scheme));
+    }
+    let stated = match scheme.formats() {
+        Version::One => Some(RoundKind::Train),
+        Version::Two => stated.and_then(|stated| serde_json::from_value(stated).ok()),
+    };
+    if stated != Some(kind) {
+        return Err(DescriptorError::Kind);
+    }
+    Ok((RoundId::of(scheme.formats(), bytes), serde_json::from_slice(bytes).map_err(malformed)?))
+}
+
+pub(crate) fn check_sizes(
+    colluders: u32,
+    min_cohort: u32,
+    roster: u32,
+) -> Result<(), DescriptorError> {
+    let fits = [colluders.saturating_add(2), min_cohort, roster, MAX_ROSTER].is_sorted();
+    fits.then_some(()).ok_or(DescriptorError::Sizes { colluders, min_cohort, roster })
 }

@@ -13,8 +13,7 @@ use crate::message::{HEADER_BYTES, Kind};
 use crate::prg::SecretKey;
 use crate::redact::redacted_debug;
 use crate::{
-    CheckedDescriptor, ClientKeys, ExchangeKey, Identity, KeyError, MessageError, RoundId,
-    ServerKey,
+    ClientKeys, ExchangeKey, Identity, KeyError, MessageError, ModelRef, RoundId, ServerKey,
 };
 
 /// The model is encrypted in chunks of this length, so that it can be checked as it streams.
@@ -29,13 +28,9 @@ pub struct ContentKey {
 }
 
 impl ContentKey {
-    /// Draws a fresh key for the model that `round` describes.
-    pub fn generate(round: &CheckedDescriptor, rng: &mut impl CryptoRng) -> Self {
-        Self {
-            round: round.id(),
-            model_bytes: round.descriptor().model.bytes,
-            key: SecretKey::random(rng),
-        }
+    /// Draws a fresh key for the model that a round's descriptor names.
+    pub fn generate(round: RoundId, model: ModelRef, rng: &mut impl CryptoRng) -> Self {
+        Self { round, model_bytes: model.bytes, key: SecretKey::random(rng) }
     }
 
     /// Encrypts this key for the client with these public keys, and returns the message for it.
@@ -69,19 +64,19 @@ impl ContentKey {
 
     /// Decrypts the message that [`Self::wrap`] made for the owner of `keys`.
     pub(crate) fn unwrap(
-        round: &CheckedDescriptor,
+        round: RoundId,
+        model: ModelRef,
+        model_key: ExchangeKey,
         keys: &ClientKeys,
         message: &[u8],
     ) -> Result<Self, MessageError> {
-        let (descriptor, round) = (round.descriptor(), round.id());
         let (wrapped, tag) =
             Kind::WrappedKey.sized_body(round, message, 32 + TAG_BYTES)?.split_at(32);
         let own = &keys.exchange;
-        let wrapping =
-            wrapping_key(round, own, descriptor.model_key, keys.identity(), own.public())?;
+        let wrapping = wrapping_key(round, own, model_key, keys.identity(), own.public())?;
         let mut key = SecretKey(bytemuck::pod_read_unaligned(wrapped));
         ChunkCipher::new(round, &wrapping).decrypt(&mut key.0, tag)?;
-        Ok(Self { round, model_bytes: descriptor.model.bytes, key })
+        Ok(Self { round, model_bytes: model.bytes, key })
     }
 
     /// Returns a reader of the decrypted model. If the message is not valid, the I/O error holds a
@@ -174,14 +169,14 @@ impl ChunkCipher {
     fn encrypt(&mut self, chunk: &mut Vec<u8>) {
         let nonce = self.next_nonce();
         self.aead
-            .seal_in_place_append_tag(nonce, Aad::from(self.round.0), chunk)
+            .seal_in_place_append_tag(nonce, Aad::from(self.round.hash), chunk)
             .expect("a chunk is within GCM's limit");
     }
 
     fn decrypt(&mut self, chunk: &mut [u8], tag: &[u8]) -> Result<(), MessageError> {
         let nonce = self.next_nonce();
         let opened =
-            self.aead.open_in_place_separate_tag(nonce, Aad::from(self.round.0), tag, chunk);
+            self.aead.open_in_place_separate_tag(nonce, Aad::from(self.round.hash), tag, chunk);
         opened.map(drop).map_err(|_| MessageError::Forged)
     }
 

@@ -5,6 +5,7 @@ use rand::CryptoRng;
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
+use crate::Version;
 use crate::curves::{self, ExchangeSecret};
 use crate::prg::{SecretKey, labelled};
 use crate::redact::redacted_debug;
@@ -68,17 +69,24 @@ pub enum KeyError {
 impl Identity {
     pub(crate) fn verify(
         self,
+        version: Version,
         purpose: &str,
         parts: &[&[u8; 32]],
         signature: &Signature,
     ) -> Result<(), KeyError> {
-        let is_valid = curves::verifies_strictly(self, &labelled(purpose, parts), signature);
+        let is_valid =
+            curves::verifies_strictly(self, &labelled(version, purpose, parts), signature);
         is_valid.then_some(()).ok_or(KeyError::Signature(self))
     }
 
     /// Checks a signature that [`ClientKeys::sign_in`] made on the key registry's challenge.
     pub fn verify_sign_in(self, challenge: &str, signature: &Signature) -> Result<(), KeyError> {
-        self.verify("sign-in", &[&self.0, blake3::hash(challenge.as_bytes()).as_bytes()], signature)
+        self.verify(
+            Version::One,
+            "sign-in",
+            &[&self.0, blake3::hash(challenge.as_bytes()).as_bytes()],
+            signature,
+        )
     }
 }
 
@@ -136,13 +144,21 @@ impl ClientKeys {
     pub fn register(&self, invitation: &str) -> Registration {
         let (identity, exchange_key) = (self.identity(), self.exchange.public());
         let invitation = blake3::hash(invitation.as_bytes());
-        let signature = self.sign("enrol", &[&identity.0, &exchange_key.0, invitation.as_bytes()]);
+        let signature = self.sign(
+            Version::One,
+            "enrol",
+            &[&identity.0, &exchange_key.0, invitation.as_bytes()],
+        );
         Registration { identity, exchange_key, signature }
     }
 
     /// Signs the key registry's challenge, which the client then exchanges for a token.
     pub fn sign_in(&self, challenge: &str) -> Signature {
-        self.sign("sign-in", &[&self.identity().0, blake3::hash(challenge.as_bytes()).as_bytes()])
+        self.sign(
+            Version::One,
+            "sign-in",
+            &[&self.identity().0, blake3::hash(challenge.as_bytes()).as_bytes()],
+        )
     }
 
     /// Signs the replacement of these keys by `next`, so that the client keeps its enrolment.
@@ -150,12 +166,12 @@ impl ClientKeys {
         let (previous, identity) = (self.identity(), next.identity());
         let exchange_key = next.exchange.public();
         let signed = [&previous.0, &identity.0, &exchange_key.0];
-        let signatures = [self, next].map(|keys| keys.sign("rotate", &signed));
+        let signatures = [self, next].map(|keys| keys.sign(Version::One, "rotate", &signed));
         Handover { previous, identity, exchange_key, signatures }
     }
 
-    pub(crate) fn sign(&self, purpose: &str, parts: &[&[u8; 32]]) -> Signature {
-        Signature(self.signing.sign(&labelled(purpose, parts)).to_bytes())
+    pub(crate) fn sign(&self, version: Version, purpose: &str, parts: &[&[u8; 32]]) -> Signature {
+        Signature(self.signing.sign(&labelled(version, purpose, parts)).to_bytes())
     }
 }
 
@@ -177,7 +193,7 @@ impl Registration {
     pub fn verify(&self, invitation: &str) -> Result<(), KeyError> {
         let invitation = blake3::hash(invitation.as_bytes());
         let parts = [&self.identity.0, &self.exchange_key.0, invitation.as_bytes()];
-        self.identity.verify("enrol", &parts, &self.signature)?;
+        self.identity.verify(Version::One, "enrol", &parts, &self.signature)?;
         self.exchange_key.check_order()
     }
 }
@@ -199,8 +215,8 @@ impl Handover {
     /// Checks both signatures, and that the new exchange key does not have low order.
     pub fn verify(&self) -> Result<(), KeyError> {
         let signed = [&self.previous.0, &self.identity.0, &self.exchange_key.0];
-        self.previous.verify("rotate", &signed, &self.signatures[0])?;
-        self.identity.verify("rotate", &signed, &self.signatures[1])?;
+        self.previous.verify(Version::One, "rotate", &signed, &self.signatures[0])?;
+        self.identity.verify(Version::One, "rotate", &signed, &self.signatures[1])?;
         self.exchange_key.check_order()
     }
 }

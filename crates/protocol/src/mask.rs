@@ -34,7 +34,7 @@ pub(crate) struct Mask {
 
 impl Mask {
     pub(crate) fn new(kernel: Kernel, round: RoundId, packing: Packing, key: &Noise) -> Self {
-        let seed = SecretKey::derive(round, &round.0, "ring", &[]);
+        let seed = SecretKey::derive(round, &round.hash, "ring", &[]);
         Self { kernel, packing, seed, key: Multiplier::new(kernel, &key.0) }
     }
 
@@ -116,7 +116,7 @@ mod tests {
 
     use super::*;
 
-    const ROUND: RoundId = RoundId([1; 32]);
+    const ROUND: RoundId = RoundId { hash: [1; 32], version: crate::Version::One };
 
     /// Masks one block for each client, and checks the opened sum against plain addition.
     fn check_sum(precision: u32, roster: u32, clients: u32, seed: u64) {

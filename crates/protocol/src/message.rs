@@ -1,6 +1,6 @@
 //! The header that every binary message starts with.
 
-use crate::{KeyError, RoundId, VERSION};
+use crate::{Identity, KeyError, RoundId};
 
 const MAGIC: [u8; 2] = *b"KF";
 /// The length of a header: `KF`, a byte each for the kind and the version, and the round's id.
@@ -35,8 +35,8 @@ pub enum MessageError {
     /// The header is missing, or is that of another kind of message. This names the expected kind.
     #[error("the message is not {0}")]
     Kind(&'static str),
-    /// The header has this version, which is not supported.
-    #[error("the message is in version {0} of its format, and this build reads version {VERSION}")]
+    /// The header has this version, which is not the round's.
+    #[error("the message is in version {0} of its format, which is not its round's")]
     Version(u8),
     /// The header has another round's id.
     #[error("the message belongs to another round")]
@@ -52,8 +52,8 @@ pub enum MessageError {
     /// A list of round keys is cut off partway through an entry.
     #[error("the message ends inside an entry")]
     Ragged,
-    /// A seal or a response holds a value that is not reduced modulo 65521.
-    #[error("the message holds a value that is not below 65521")]
+    /// A seal or a response holds a value that is not reduced.
+    #[error("the message holds a value that is not below its modulus")]
     Residue,
     /// A part of an upload is corrupt, or was sent under the wrong number.
     #[error("the part does not match its digest, which covers its blocks and its number")]
@@ -67,12 +67,18 @@ pub enum MessageError {
     /// A public key or a signature in the message is not valid.
     #[error(transparent)]
     Key(#[from] KeyError),
+    /// An ML-KEM encapsulation key fails the check that FIPS 203 requires.
+    #[error("an encapsulation key is not valid")]
+    EncapsulationKey,
+    /// The capsule that a challenge gives for this member is not one that the member made.
+    #[error("the capsule of {0} does not match its tag")]
+    Tag(Identity),
 }
 
 impl Kind {
     /// Returns the header for a message of this kind in `round`.
     pub fn header(self, round: RoundId) -> Vec<u8> {
-        [&MAGIC[..], &[self as u8, VERSION], &round.0].concat()
+        [&MAGIC[..], &[self as u8, round.version as u8], &round.hash].concat()
     }
 
     /// Checks the header, and returns what follows it.
@@ -81,10 +87,10 @@ impl Kind {
             Some(([k, f, kind, version, id @ ..], body))
                 if [*k, *f] == MAGIC && *kind == self as u8 =>
             {
-                if *version != VERSION {
+                if *version != round.version as u8 {
                     return Err(MessageError::Version(*version));
                 }
-                if *id != round.0 {
+                if *id != round.hash {
                     return Err(MessageError::Round);
                 }
                 Ok(body)

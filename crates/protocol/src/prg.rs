@@ -8,7 +8,7 @@ use rand::{CryptoRng, Rng};
 use sha2::Sha256;
 use zeroize::ZeroizeOnDrop;
 
-use crate::{RoundId, VERSION};
+use crate::{RoundId, Version};
 
 /// Returns the operating system's random generator, from which every secret must come.
 ///
@@ -39,13 +39,13 @@ impl SecretKey {
     /// Derives a key with HKDF-SHA-256. The round's id is the salt, so no key serves two rounds.
     pub(crate) fn derive(
         round: RoundId,
-        secret: &[u8; 32],
+        secret: &[u8],
         purpose: &str,
         context: &[&[u8; 32]],
     ) -> Self {
         let mut key = Self([0; 32]);
-        Hkdf::<Sha256>::new(Some(&round.0), secret)
-            .expand(&labelled(purpose, context), &mut key.0)
+        Hkdf::<Sha256>::new(Some(&round.hash), secret)
+            .expand(&labelled(round.version, purpose, context), &mut key.0)
             .expect("HKDF can give 32 bytes");
         key
     }
@@ -59,8 +59,8 @@ impl SecretKey {
 /// Builds the domain-separated input of a signature, a hash or a key derivation.
 ///
 /// The label ends in a zero byte and the parts have a fixed size, so the encoding is unambiguous.
-pub(crate) fn labelled(purpose: &str, parts: &[&[u8; 32]]) -> Vec<u8> {
-    let mut bytes = format!("keyfold/{VERSION}/{purpose}\0").into_bytes();
+pub(crate) fn labelled(version: Version, purpose: &str, parts: &[&[u8; 32]]) -> Vec<u8> {
+    let mut bytes = format!("keyfold/{}/{purpose}\0", version as u8).into_bytes();
     bytes.extend(parts.iter().copied().flatten());
     bytes
 }

@@ -4,11 +4,15 @@
         train(model, data)
 
 `join` takes part in a campaign, `Admin` runs one, and `simulate` does both on this machine.
+`keyfold.stats` describes the sites' pooled data.
 """
+
+from importlib import import_module
+from types import ModuleType
 
 from keyfold import _native, flower, keys, records
 from keyfold._admin import Admin
-from keyfold._client import Round, join
+from keyfold._client import Round, Rounds, join
 from keyfold._local import local, simulate
 from keyfold._models import Model, load, save
 from keyfold._trainable import frozen_digest, trainable
@@ -20,6 +24,7 @@ from keyfold.errors import (
     KeyfoldError,
     ModelError,
     NotFoundError,
+    QuestionError,
     QuotaError,
     RefusedError,
     ServerError,
@@ -39,9 +44,11 @@ __all__ = [
     "Model",
     "ModelError",
     "NotFoundError",
+    "QuestionError",
     "QuotaError",
     "RefusedError",
     "Round",
+    "Rounds",
     "ServerError",
     "SettingError",
     "UnreachableError",
@@ -56,3 +63,10 @@ __all__ = [
     "simulate",
     "trainable",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # `stats` needs pandas, which is an optional extra.
+    if name == "stats":
+        return import_module("keyfold.stats")
+    raise AttributeError(f"module 'keyfold' has no attribute {name!r}")

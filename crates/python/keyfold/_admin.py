@@ -5,7 +5,7 @@ import logging
 import os
 import re
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import timedelta
@@ -16,11 +16,24 @@ from keyfold import _models, _native, records
 from keyfold._arguments import Duration, count, milliseconds
 from keyfold._models import Model, Path
 from keyfold._tensors import Array
-from keyfold.errors import ConflictError, KeyfoldError, NotFoundError, SettingError
+from keyfold.errors import (
+    ConflictError,
+    KeyfoldError,
+    NotFoundError,
+    QuestionError,
+    SettingError,
+)
 from keyfold.records import Campaign, Client, IssuedCredential, ModelVersion, Tenant
 
 _T = TypeVar("_T")
 _POLL_SECONDS = 0.2
+_QUESTION_POLL_SECONDS = 2
+#: What an analyst is told while a question cannot be put to the sites.
+_QUESTION_WAITS = {
+    "clients": "The question waits until every site of the study is online",
+    "start": "The question waits until the study is started",
+    "quota": "The question waits for room in the tenant's quota",
+}
 _TIMEOUTS = ("upload", "grace", "roll_call", "seal", "response", "presence")
 _log = logging.getLogger("keyfold")
 
@@ -73,7 +86,7 @@ class Admin:
     def create_campaign(
         self,
         name: str,
-        model: Model | Path,
+        model: Model | Path | None,
         *,
         start: bool = False,
         members: Path | None = None,
@@ -81,23 +94,26 @@ class Admin:
     ) -> Campaign:
         """Creates a campaign from a model or its file. `terms` are the keys of a campaign file.
 
-        `members` is a pin file. The campaign then has a list, with those identities on it.
+        `members` is a pin file. The campaign then has a list, with those identities on it. A
+        campaign with the term `study` has no model.
         """
         if members is not None:
             if not isinstance(members, str | os.PathLike):
                 raise SettingError("members must be the path of a pin file")
             terms.setdefault("membership", "listed")
+        if (model is None) != (terms.get("study") is not None):
+            raise SettingError("a campaign has either a model or the term `study`")
         packed = None
-        if not isinstance(model, str | os.PathLike):
+        if model is not None and not isinstance(model, str | os.PathLike):
             packed = _models.pack(model)
             terms.setdefault("tied", _models.ties(model))
         spec, keep_models = _native.Admin.read_terms(_json({"name": name, **terms}))
         id = self._call(Campaign, "create_campaign", spec=json.loads(spec)).id
         try:
-            if packed is None:
-                self._do("upload_model_file", id=id, path=model)
-            else:
+            if packed is not None:
                 self._native.upload_model(id, packed)
+            elif model is not None:
+                self._do("upload_model_file", id=id, path=model)
             campaign = self._call(Campaign, "keep_models", id=id, count=keep_models)
             if members is not None:
                 self._do("admit_all", id=id, pin_file=members)
@@ -153,6 +169,11 @@ class Admin:
         id = self._campaign(campaign)
         return self._call(list[records.Round], "rounds_after", id=id, after=after)
 
+    def evaluations(self, campaign: Campaign | str) -> list[records.Evaluation]:
+        """The pooled figures of each version that has been evaluated, oldest first."""
+        id = self._campaign(campaign)
+        return self._call(list[records.Evaluation], "evaluations", id=id)
+
     def start(self, campaign: Campaign | str) -> Campaign:
         """Starts a draft, or lets a paused campaign carry on."""
         return self._call(Campaign, "start", id=self._campaign(campaign))
@@ -178,21 +199,10 @@ class Admin:
 
         Meanwhile it logs the campaign's warnings, and why any client that has come is absent.
         """
-        limit = (
-            float("inf") if timeout is None else milliseconds("timeout", timeout) / 1000
-        )
-        deadline, current = time.monotonic() + limit, self.campaign(campaign)
+        deadline, current = _deadline(timeout), self.campaign(campaign)
         logged: set[str] = set()
         while True:
-            activity = self.activity(current)
-            absent = [it for it in activity.absent if it.reason != "not_joined"]
-            remarks = {
-                f"{it.name or it.client} is absent: {it.detail}" for it in absent
-            }
-            remarks.update(activity.warnings)
-            for remark in sorted(remarks - logged):
-                _log.warning("%s", remark)
-            logged = remarks
+            logged = _log_news(self.activity(current), logged, {})
             if current.has_ended:
                 return current
             if time.monotonic() >= deadline:
@@ -205,6 +215,51 @@ class Admin:
     def delete_campaign(self, campaign: Campaign | str) -> None:
         """Deletes a campaign for good, with its rounds and models."""
         self._do("delete_campaign", id=self._campaign(campaign))
+
+    # Studies. `keyfold.stats` is built on these.
+
+    def ask(
+        self,
+        study: Campaign | str,
+        request: Mapping[str, Any],
+        vectors: Sequence[Mapping[str, Any]],
+        timeout: Duration | None = None,
+    ) -> dict[str, list[Any]]:
+        """Asks every site of a study, and returns the sum of each vector by its name.
+
+        It waits for absent sites, and logs why. If it raises, the question is withdrawn.
+
+        Raises:
+            QuestionError: A site refused, or the round was void.
+            TimeoutError: There is no answer after `timeout`.
+        """
+        id, deadline = self._campaign(study), _deadline(timeout)
+        new = {"request": dict(request), "vectors": list(vectors)}
+        question = self._do("ask", id=id, question=new)
+        which = {"id": id, "question": question["id"]}
+        logged: set[str] = set()
+        try:
+            while True:
+                wait = min(_QUESTION_POLL_SECONDS, max(0, deadline - time.monotonic()))
+                question = self._do("question", **which, wait=round(wait * 1000))
+                if question["status"] != "waiting":
+                    break
+                if time.monotonic() >= deadline:
+                    raise TimeoutError("the question is still waiting for its sites")
+                activity = self._call(records.Activity, "activity", id=id)
+                logged = _log_news(activity, logged, _QUESTION_WAITS)
+        except BaseException:
+            with suppress(KeyfoldError):
+                self._do("withdraw_question", **which)
+            raise
+        if failure := question["failure"]:
+            raise QuestionError(failure["reason"], failure["detail"])
+        sums = question["sums"].items()
+        return {name: values for name, typed in sums for values in typed.values()}
+
+    def publish_result(self, study: Campaign | str, result: Mapping[str, Any]) -> None:
+        """Shows a table on the study's dashboard: its `title`, `columns`, `rows` and any `plot`."""
+        self._do("publish_result", id=self._campaign(study), result=dict(result))
 
     # Models
 
@@ -441,6 +496,25 @@ class Admin:
         if id := self._do("own_tenant") if tenant is None else _id(tenant):
             return str(id)
         raise SettingError("the operator has no tenant of its own: pass `tenant`")
+
+
+def _deadline(timeout: Duration | None) -> float:
+    limit = float("inf") if timeout is None else milliseconds("timeout", timeout) / 1000
+    return time.monotonic() + limit
+
+
+def _log_news(
+    activity: records.Activity, logged: set[str], waits: Mapping[str, str]
+) -> set[str]:
+    """Logs the remarks on a campaign that are not among those `logged`, and returns them all."""
+    absent = [it for it in activity.absent if it.reason != "not_joined"]
+    remarks = {f"{it.name or it.client} is absent: {it.detail}" for it in absent}
+    remarks.update(activity.warnings)
+    if wait := waits.get(activity.waiting_for or ""):
+        remarks.add(wait)
+    for remark in sorted(remarks - logged):
+        _log.warning("%s", remark)
+    return remarks
 
 
 def _timeout(name: str, value: Duration | str) -> tuple[str, int]:

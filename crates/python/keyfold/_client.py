@@ -2,35 +2,18 @@
 
 import json
 import math
-import os
-import threading
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
-from contextlib import closing, suppress
-from contextvars import ContextVar
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
-from numbers import Real
 from typing import Any, SupportsFloat
 
-from keyfold import _models, _native, _signals
-from keyfold._arguments import Duration, count, milliseconds
+from keyfold import _models, _native, records
+from keyfold._arguments import Duration, count
+from keyfold._evaluation import Evaluate, send_predictions
+from keyfold._member import Member, check
 from keyfold._models import Model, Path
-from keyfold.errors import KeyfoldError, ModelError, SettingError
-
-
-@dataclass(frozen=True)
-class SimulatedClient:
-    """The invitation and name that `simulate` gives one client's thread, in place of variables."""
-
-    invitation: str = field(repr=False)
-    name: str
-    #: Set once the simulation is over, for a client that has yet to join.
-    closed: threading.Event
-
-
-simulated_client: ContextVar[SimulatedClient | None] = ContextVar(
-    "simulated_client", default=None
-)
+from keyfold._tensors import Array
+from keyfold.errors import SettingError
 
 
 @dataclass(eq=False, slots=True)
@@ -98,24 +81,83 @@ def _number(value: Any) -> float:
         return math.nan
 
 
-@dataclass(frozen=True)
-class _Rounds:
+@dataclass(frozen=True, eq=False)
+class Rounds:
     """What `join` returns: an iterable that joins the campaign afresh for each loop.
 
     It is not a generator itself, because a variable that held one would keep the client in the
     campaign after its loop had been interrupted.
     """
 
-    start: Callable[[], Generator[Round, None, None]] = field(repr=False)
+    _member: Member = field(repr=False)
+    _model: Model | None = field(repr=False)
+    _weight: int = field(repr=False)
+    _frozen_digest: str | None = field(repr=False)
+    _evaluate: Evaluate | None = field(repr=False)
+    #: The figures of this site's own test rows, for each version that it has evaluated.
+    evaluations: list[records.Figures] = field(default_factory=list, repr=False)
 
     def __iter__(self) -> Iterator[Round]:
-        return self.start()
+        weight = self._weight
+        with self._member.session(weight, self._evaluate is not None) as session:
+            while call := self._next(session):
+                method, arguments, received = call
+                if method == "check_tensors":
+                    check(session, _check_tensors, json.loads(arguments), self._model)
+                elif method == "frozen_digest":
+                    session.send_digest(
+                        self._frozen_digest or _models.frozen_digest_of(self._model)
+                    )
+                elif self._evaluate and method == "evaluate":
+                    with self._member.failing_privately(session):
+                        send_predictions(session, self._evaluate(self._load(received)))
+                else:
+                    round = Round(
+                        **json.loads(arguments),
+                        model=self._load(received),
+                        weight=weight,
+                        _is_late=session.is_late,
+                    )
+                    yield round
+
+                    round._is_late = partial(bool, round.is_late)
+                    weight = count("weight", round.weight, least=1)
+                    session.declare(weight)
+                    if round._skipped is None:
+                        trained = _models.pack(round.model, into=received)
+                        session.send(trained, round._reported)
+                    else:
+                        session.sit_out(*round._skipped)
+
+    def result(self, into: Model | None = None) -> dict[str, Array]:
+        """Downloads the final model, and copies it into the model `into` if that is given.
+
+        It needs no loop before it, so a site that was offline at the end can call it later.
+
+        Raises:
+            ConflictError: The campaign has not ended, or does not share its final model.
+        """
+        return _models.arrays(_native.final_model(self._member.options), into)
+
+    def _next(self, session: _native.Session) -> tuple[str, str, _native.Model] | None:
+        try:
+            return self._member.next_call(session)
+        finally:
+            own = json.loads(session.take_figures())
+            self.evaluations.extend(records._convert(list[records.Figures], own))
+
+    def _load(self, received: _native.Model) -> Any:
+        if self._model is None:
+            return _models.arrays(received)
+        _models.unpack(received, self._model)
+        return self._model
 
 
 def join(
     model: Model | None = None,
     *,
     weight: int,
+    evaluate: Evaluate | None = None,
     invitation: str | None = None,
     name: str | None = None,
     key_file: Path | None = None,
@@ -127,11 +169,12 @@ def join(
     min_range: float = 0,
     min_precision: int = 0,
     min_key_holders: int = 0,
+    min_protocol: int = 1,
     frozen_digest: str | None = None,
     ca_file: Path | None = None,
     allow_insecure_http: bool = False,
     patience: Duration | None = None,
-) -> Iterable[Round]:
+) -> Rounds:
     """Takes part in a campaign, and yields each round that this client is drawn for.
 
     Before each pass of the loop, `model` is overwritten with the campaign's. After it, the change
@@ -141,9 +184,12 @@ def join(
     Args:
         model: What to train. Without one, `round.model` is a new dict of arrays.
         weight: This client's share in the mean, usually its number of examples. The server sees it.
+        evaluate: For a campaign that evaluates. It gets the model, overwritten with the version to
+            measure, and returns `{"labels": …, "scores": …}` for this site's test rows.
         invitation: From `keyfold campaign invite`. By default, `KEYFOLD_INVITATION`.
         name: What the tenant sees this client as. By default, `KEYFOLD_NAME`.
-        key_file: This client's keys, created if missing. By default, one for each campaign and name.
+        key_file: This client's keys, created if missing. By default, one for each campaign and name,
+            or for each tenant and name if the campaign evaluates.
         min_cohort: Refuse a round whose sum may cover fewer clients. By default, 3.
         colluders: Refuse a round that is built to withstand fewer colluding clients.
         pin: Refuse every peer but those in this pin file.
@@ -152,118 +198,42 @@ def join(
         min_range: Refuse a round that clips any tensor's changes below this size.
         min_precision: Refuse a round with fewer bits for each value.
         min_key_holders: Refuse a round with fewer key holders.
+        min_protocol: Refuse a round under an earlier version of the protocol.
         frozen_digest: To compare with the campaign's. By default, that of a `trainable` model.
         ca_file: Trust these authorities, in place of the invitation's or the system's.
         allow_insecure_http: Allow plain HTTP to another machine.
         patience: How long to repeat a failing request, or wait to be admitted. By default, ten minutes.
     """
-    simulated = simulated_client.get() if invitation is None else None
-    if simulated:
-        invitation, name = simulated.invitation, name or simulated.name
-    if min_cohort is None:
-        min_cohort = 2 if simulated else 3
-    if not isinstance(min_range, Real):
-        raise SettingError(f"min_range must be a number, not {min_range!r}")
     if not isinstance(frozen_digest, str | None):
         raise SettingError(
             "frozen_digest must be text, as from `keyfold.frozen_digest`"
         )
-    policy = {
-        "strict": bool(strict),
-        "pin": pin,
-        "min_cohort": count("min_cohort", min_cohort),
-        "colluders": count("colluders", colluders),
-        "equal_weights": bool(equal_weights),
-        "min_range": float(min_range),
-        "min_precision": count("min_precision", min_precision),
-        "min_key_holders": count("min_key_holders", min_key_holders),
-    }
-    options = connection(
+    if evaluate is not None and not callable(evaluate):
+        raise SettingError("evaluate must be a function that takes the model")
+    member = Member.of(
         invitation=invitation,
         name=name,
         key_file=key_file,
+        min_cohort=min_cohort,
+        colluders=colluders,
+        pin=pin,
+        strict=strict,
+        equal_weights=equal_weights,
+        min_range=min_range,
+        min_precision=min_precision,
+        min_key_holders=min_key_holders,
+        min_protocol=min_protocol,
         ca_file=ca_file,
         allow_insecure_http=allow_insecure_http,
         patience=patience,
     )
-    options["temporary"] = simulated is not None
     weight = count("weight", weight, least=1)
     if model is not None:
         _models.signatures(model)
-    start = partial(_native.Session, options, policy, weight)
-    return _Rounds(partial(_rounds, start, model, weight, frozen_digest, simulated))
+    return Rounds(member, model, weight, frozen_digest, evaluate)
 
 
-def connection(
-    *,
-    invitation: str | None = None,
-    name: str | None = None,
-    key_file: Path | None = None,
-    ca_file: Path | None = None,
-    allow_insecure_http: bool = False,
-    patience: Duration | None = None,
-) -> dict[str, object]:
-    """Who a client is and how it connects, as the native half takes that."""
-    return {
-        "invitation": invitation,
-        "name": name or os.environ.get("KEYFOLD_NAME", "").strip() or None,
-        "key_file": key_file,
-        "temporary": False,
-        "ca_file": ca_file,
-        "allow_insecure_http": allow_insecure_http,
-        "patience_ms": None if patience is None else milliseconds("patience", patience),
-    }
-
-
-def _rounds(
-    start: Callable[[], _native.Session],
-    model: Model | None,
-    weight: int,
-    frozen_digest: str | None,
-    simulated: SimulatedClient | None,
-) -> Generator[Round, None, None]:
-    with _signals.leaving_at_sigterm(), closing(start()) as session:
-        if simulated and simulated.closed.is_set():
-            return
-        while request := session.next():
-            method, arguments, received = request
-            if method == "check_tensors":
-                _check_tensors(session, json.loads(arguments), model)
-            elif method == "frozen_digest":
-                session.reply(frozen_digest or _models.frozen_digest_of(model))
-            else:
-                if model is not None:
-                    _models.unpack(received, model)
-                own = _models.arrays(received) if model is None else model
-                round = Round(
-                    **json.loads(arguments),
-                    model=own,
-                    weight=weight,
-                    _is_late=session.is_late,
-                )
-                yield round
-
-                round._is_late = partial(bool, round.is_late)
-                weight = count("weight", round.weight, least=1)
-                session.declare(weight)
-                if round._skipped is None:
-                    trained = _models.pack(round.model, into=received)
-                    session.send(trained, round._reported)
-                else:
-                    session.sit_out(*round._skipped)
-
-
-def _check_tensors(
-    session: _native.Session, schema: dict[str, Any], model: Model | None
-) -> None:
-    try:
-        if model is not None:
-            tensors = {name: (it["dtype"], it["shape"]) for name, it in schema.items()}
-            _models.check(tensors, model)
-    except ModelError as error:
-        session.reply(str(error))
-        # The session ends once it has told the tenant.
-        with suppress(KeyfoldError):
-            session.next()
-        raise
-    session.reply(None)
+def _check_tensors(schema: dict[str, Any], model: Model | None) -> None:
+    if model is not None:
+        tensors = {name: (it["dtype"], it["shape"]) for name, it in schema.items()}
+        _models.check(tensors, model)

@@ -3,6 +3,7 @@
 import queue
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 from keyfold import _native, records
 from keyfold._admin import Admin
 from keyfold._arguments import count
-from keyfold._client import SimulatedClient, simulated_client
+from keyfold._member import SimulatedClient, simulated_client
 from keyfold._models import Model
 from keyfold.errors import KeyfoldError, SettingError
 
@@ -67,6 +68,8 @@ def simulate(
         "rounds": count("rounds", rounds, least=1),
     }
     terms.setdefault("min_roster", min(size, terms.get("max_roster", size)))
+    if terms.get("evaluation") is not None:
+        terms.setdefault("sites", size)
 
     with local() as admin:
         campaign = admin.create_campaign("simulation", model, start=True, **terms)
@@ -120,7 +123,9 @@ def _supervise(
     running: int,
 ) -> None:
     """Waits for the campaign and every client, unless the campaign can no longer end."""
-    seen, voids, has_ended = 0, 0, False
+    seen, has_ended = 0, False
+    # Evaluations come between training rounds, so each kind has its own count.
+    voids: Counter[str] = Counter()
     while running or not has_ended:
         try:
             if error := ended.get(timeout=_POLL_SECONDS):
@@ -139,8 +144,9 @@ def _supervise(
             )
         for round in admin.rounds(campaign, after=seen):
             if round.ended_at:
-                seen, voids = round.number, voids + 1 if round.void else 0
-            if round.void and voids == _VOIDS_IN_A_ROW:
+                seen = round.number
+                voids[round.kind] = voids[round.kind] + 1 if round.void else 0
+            if round.void and voids[round.kind] == _VOIDS_IN_A_ROW:
                 raise KeyfoldError(
-                    f"{voids} rounds in a row were void: {round.void.detail}"
+                    f"{_VOIDS_IN_A_ROW} rounds in a row were void: {round.void.detail}"
                 )

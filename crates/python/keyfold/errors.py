@@ -25,6 +25,23 @@ class RefusedError(KeyfoldError):
     """A round broke this client's policy, or failed another of its checks."""
 
 
+class QuestionError(KeyfoldError):
+    """A study's question has no answer.
+
+    Attributes:
+        reason: That of its last round, such as `invalid_sum` if some site's numbers could not travel.
+        detail: The cause, for people, with the words of any site that refused.
+    """
+
+    def __init__(self, reason: str, detail: str) -> None:
+        super().__init__(reason, detail)
+        self.reason = reason
+        self.detail = detail
+
+    def __str__(self) -> str:
+        return f"the question has no answer: {self.detail}"
+
+
 class ServerError(KeyfoldError):
     """The server refused a request.
 

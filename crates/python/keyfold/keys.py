@@ -1,11 +1,12 @@
 """Shows a client's identity, and works with pin files, which list the peers that it trusts."""
 
+import logging
 from typing import Any
 
-from keyfold import _client, _native
+from keyfold import _member, _native
 from keyfold._models import Path
 
-__all__ = ["fingerprint", "peers", "show"]
+__all__ = ["fingerprint", "peers", "set_list", "show", "site_list"]
 
 
 def show(key_file: Path, name: str = "") -> str:
@@ -45,4 +46,32 @@ def peers(**options: Any) -> str:
     Returns:
         The text of the pin file.
     """
-    return _native.peers(_client.connection(**options))
+    return _native.peers(_member.connection(**options))
+
+
+def site_list(key_file: Path) -> str | None:
+    """Gives the sites with which this one answers questions and evaluations.
+
+    Args:
+        key_file: The site's key file.
+
+    Returns:
+        The list as the text of a pin file, or `None` if the site has none yet.
+    """
+    return _native.site_list(key_file)
+
+
+def set_list(key_file: Path, pin_file: Path) -> None:
+    """Replaces a site's list.
+
+    The totals over the new list, less those over the old one, expose each site that joined or left.
+
+    Args:
+        key_file: The site's key file.
+        pin_file: The sites of the new list. This site is on it in any case.
+    """
+    _native.site_list(key_file, pin_file)
+    logging.getLogger("keyfold").warning(
+        "The list is set. Totals over it, less any over an earlier list, expose each site that "
+        "joined or left"
+    )

@@ -127,8 +127,8 @@ class Best:
         value: The metric's value.
         model_version: The version that was published by the round that gave this value.
         measured_version: The version that the value was measured on. Clients measure the model that
-            they receive, which is the one before `model_version`. A scorer measures `model_version`
-            itself.
+            they receive, which is the one before `model_version`. An evaluation or a scorer measures
+            `model_version` itself.
     """
 
     value: float
@@ -144,13 +144,15 @@ class Progress:
         rounds_left: The most rounds that it will still publish, or None if there is no limit.
         best: The early stop's best value, if there is one yet.
         rounds_since_best: How many rounds have failed to improve on `best`.
-        completion: Why it is complete (`rounds`, `target` or `plateau`), or None if it is not.
+        completion: Why its training is complete (`rounds`, `target` or `plateau`), or None.
+        lacks_last_evaluation: Whether it has completed without evaluating its last version.
     """
 
     rounds_left: int | None
     best: Best | None
     rounds_since_best: int
     completion: str | None
+    lacks_last_evaluation: bool = False
 
 
 @dataclass(frozen=True)
@@ -249,8 +251,8 @@ class Activity:
 
     Attributes:
         online: How many clients have sent a recent heartbeat.
-        waiting_for: `initial_model`, `start`, `clients`, `quota`, `coordinator`, `messages` or
-            `aggregator`. It is None once the campaign has ended.
+        waiting_for: `initial_model`, `start`, `clients`, `quota`, `coordinator`, `messages`,
+            `aggregator` or `question`. It is None once the campaign has ended.
         phase: The phase that is taking messages, if any.
         absent: Up to 100 clients that are not taking part, and why.
         warnings: What may spoil the campaign's result, for people. The wording may change.
@@ -359,6 +361,7 @@ class Round:
         participation: How many clients reached each step.
         outcome: Its result, once it is published.
         void: Why it is void, if it is.
+        kind: `train`, or `sum` for a question or an evaluation, which publishes no model.
     """
 
     number: int
@@ -371,11 +374,63 @@ class Round:
     participation: Participation
     outcome: Outcome | None
     void: Void | None
+    kind: str = "train"
 
     @property
     def metrics(self) -> dict[str, float]:
         """The outcome's metrics, or an empty dict unless the round was published."""
         return self.outcome.metrics if self.outcome else {}
+
+
+@dataclass(frozen=True)
+class CalibrationBin:
+    """The test rows whose scores are within one tenth.
+
+    Attributes:
+        rows: How many they are.
+        score: Their mean score: that of class 1, or of the likeliest class if there are more.
+        frequency: The share of them that are in that class.
+    """
+
+    rows: int
+    score: float
+    frequency: float
+
+
+@dataclass(frozen=True)
+class Figures:
+    """What one version of a model has measured on some test rows.
+
+    Attributes:
+        model_version: The version that was measured.
+        rows: The number of test rows.
+        metrics: Each metric and each sum, by name. One that the rows leave undefined is left out.
+        confusion_matrix: If it was asked for, a row for each label and a column for each prediction.
+        roc: With `auc`, points of the ROC curve: the false positive rate, and the true one.
+        calibration: With `calibration`, each bin that has any rows.
+    """
+
+    model_version: int
+    rows: int
+    metrics: dict[str, float]
+    confusion_matrix: list[list[int]]
+    roc: list[list[float]]
+    calibration: list[CalibrationBin]
+
+
+@dataclass(frozen=True)
+class Evaluation(Figures):
+    """The `Figures` of all sites' test rows, pooled.
+
+    Attributes:
+        round: The round that finished the measurement.
+        sites: How many sites' rows were pooled.
+        created_at: When it was finished.
+    """
+
+    round: int
+    sites: int
+    created_at: datetime
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,8 @@ use keyfold_campaign_file::{CampaignFile, Format};
 use keyfold_config::Target;
 use keyfold_sdk::{
     Amounts, CampaignChange, CampaignId, CampaignSpec, ClientId, CredentialId, Identity,
-    InvitationId, Invite, NewCredential, Pins, Server, TenantId,
+    InvitationId, Invite, NewCredential, NewQuestion, Pins, QuestionId, Server, StudyResult,
+    TenantId,
 };
 use pyo3::prelude::*;
 
@@ -103,6 +104,11 @@ impl Admin {
             admit_all(id: CampaignId, pin_file: PathBuf) => (id, &Pins::load(pin_file)?);
             expel_identity(id: CampaignId, identity: Identity) => (id, identity);
             rounds_after(id: CampaignId, after: u64) => (id, after);
+            evaluations(id: CampaignId) => (id);
+            ask(id: CampaignId, question: NewQuestion) => (id, &question);
+            question(id: CampaignId, question: QuestionId, wait: Millis) => (id, question, wait.into());
+            withdraw_question(id: CampaignId, question: QuestionId) => (id, question);
+            publish_result(id: CampaignId, result: StudyResult) => (id, &result);
             models(id: CampaignId) => (id);
             keep_models(id: CampaignId, count: Option<u32>) => (id, count);
             revert_model(id: CampaignId, version: u64) => (id, version);
@@ -145,8 +151,9 @@ impl Admin {
         public_certificate: bool,
     ) -> Result<String> {
         let public = url.map(Server::allowing_insecure_http).transpose()?;
+        let campaign = wait(py, self.0.campaign(id(campaign)?))??;
         let issued = wait(py, self.0.create_invitation(uses, Millis(lifetime_ms).into()))??;
-        let mut invite = Invite::new(self.0.server(), id(campaign)?, issued.secret);
+        let mut invite = Invite::to(self.0.server(), &campaign, issued.secret);
         invite.url = public.map_or(invite.url, |public| public.url().into());
         invite.authorities.take_if(|_| public_certificate);
         Ok(invite.encode().expose().into())

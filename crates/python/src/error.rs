@@ -55,7 +55,7 @@ impl From<Error> for PythonError {
                 return Self::made_by("_from_problem", problem);
             }
             Error::Unreachable(_) | Error::Reply(_) => "UnreachableError",
-            Error::Url(_) | Error::Invitation(_) => "SettingError",
+            Error::Url(_) | Error::Invitation(_) | Error::Unfit(_) => "SettingError",
             Error::Refused(Refusal::Update(UpdateError::Mismatch(_)) | Refusal::FrozenPart) => {
                 "ModelError"
             }

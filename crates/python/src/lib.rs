@@ -4,6 +4,7 @@
 //! where a waiting Python thread picks them up.
 
 mod admin;
+mod bridge;
 mod error;
 mod keys;
 mod logging;
@@ -25,15 +26,17 @@ mod _native {
     #[pymodule_export]
     use crate::admin::Admin;
     #[pymodule_export]
-    use crate::keys::{fingerprint, peers, show_key};
+    use crate::keys::{fingerprint, peers, show_key, site_list};
     #[pymodule_export]
     use crate::model::Model;
+    #[pymodule_export]
+    use crate::options::TemporaryKeys;
     #[pymodule_export]
     use crate::running::leave;
     #[pymodule_export]
     use crate::services::Services;
     #[pymodule_export]
-    use crate::session::Session;
+    use crate::session::{Session, final_model};
 
     #[pymodule_export]
     const VERSION: &str = env!("CARGO_PKG_VERSION");

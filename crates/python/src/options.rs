@@ -18,11 +18,23 @@ pub(crate) struct JoinOptions {
     invitation: Option<String>,
     name: Option<String>,
     key_file: Option<PathBuf>,
-    /// Whether to keep the keys only in memory, in place of the default key file.
-    temporary: bool,
+    /// Keys that are only in memory, in place of the default key file.
+    temporary: Option<Py<TemporaryKeys>>,
     ca_file: Option<PathBuf>,
     allow_insecure_http: bool,
     patience_ms: Option<u64>,
+}
+
+/// A simulated client's keys. Python holds them, so that they outlast one loop over the rounds.
+#[pyclass(module = "keyfold._native", frozen)]
+pub(crate) struct TemporaryKeys(KeyFile);
+
+#[pymethods]
+impl TemporaryKeys {
+    #[new]
+    fn new() -> Self {
+        Self(KeyFile::temporary())
+    }
 }
 
 /// The policy arguments of `keyfold.join`, which fill in [`PolicyOptions`].
@@ -37,6 +49,7 @@ pub(crate) struct PolicyArguments {
     min_range: f64,
     min_precision: u32,
     min_key_holders: u32,
+    min_protocol: u32,
 }
 
 impl PolicyArguments {
@@ -50,6 +63,7 @@ impl PolicyArguments {
             min_range: self.min_range,
             min_precision: self.min_precision,
             min_key_holders: self.min_key_holders,
+            min_protocol: self.min_protocol,
         };
         Ok(options.policy()?)
     }
@@ -57,7 +71,12 @@ impl PolicyArguments {
 
 impl JoinOptions {
     /// The participant, and its deployment's URL. `pins` says whether its policy pins peers.
-    pub(crate) fn participant(self, pins: bool) -> Result<(Participant, String)> {
+    /// Its events are logged, and passed to `listen`.
+    pub(crate) fn participant(
+        self,
+        pins: bool,
+        listen: impl Fn(&Event) + Send + 'static,
+    ) -> Result<(Participant, String)> {
         let invite: Invite = match &self.invitation {
             Some(text) => text.parse()?,
             None => secrets::optional_from_env("KEYFOLD_INVITATION")?.ok_or_else(|| {
@@ -75,16 +94,17 @@ impl JoinOptions {
         let participant = self.name.into_iter().fold(participant, Participant::name);
         let participant = participant.invitation(invite.secret).on_event(move |event| {
             log(&label, event);
+            listen(event);
             ControlFlow::Continue(())
         });
         Ok((participant, invite.url))
     }
 
     fn keys(&self, invite: &Invite, pins: bool) -> Result<KeyFile> {
-        let path = match &self.key_file {
-            Some(path) => path.clone(),
-            None if self.temporary => return Ok(KeyFile::temporary()),
-            None => self.default_key_file(invite)?,
+        let path = match (&self.key_file, &self.temporary) {
+            (Some(path), _) => path.clone(),
+            (None, Some(keys)) => return Ok(keys.get().0.clone()),
+            (None, None) => self.default_key_file(invite)?,
         };
         let keys = open_keys(&path)?;
         if pins && self.key_file.is_none() {
@@ -100,20 +120,27 @@ impl JoinOptions {
         Ok(keys)
     }
 
-    /// The key file for this deployment, campaign and name, in the user's configuration folder.
+    /// The key file for this deployment and name, in the user's configuration folder. It is for one
+    /// campaign, unless the invitation names a tenant and the campaign has no key file yet.
     fn default_key_file(&self, invite: &Invite) -> Result<PathBuf> {
-        // The URL counts: if two deployments saw the same keys, one could pose as the client.
-        let owner = json!([invite.url, invite.campaign, self.name]).to_string();
-        let hash = Digest::of(owner.as_bytes()).to_string();
         let folder = config_folder()?.join("keys");
-        // The first release named the file by the hash alone.
-        let unnamed = folder.join(format!("{}.key", &hash[..32]));
-        if unnamed.exists() {
-            return Ok(unnamed);
-        }
         let name = self.name.as_deref().unwrap_or("client").chars().take(40);
         let name = String::from_iter(name.map(|c| if c.is_alphanumeric() { c } else { '-' }));
-        Ok(folder.join(format!("{name}-{}.key", &hash[..32])))
+        // The URL counts: if two deployments saw the same keys, one could pose as the client.
+        let hash = |scope: String| {
+            let owner = json!([invite.url, scope, self.name]).to_string();
+            Digest::of(owner.as_bytes()).to_string()[..32].to_owned()
+        };
+        let named = |hash: String| folder.join(format!("{name}-{hash}.key"));
+
+        let of_campaign = hash(invite.campaign.to_string());
+        // The first release named the file by the hash alone.
+        let unnamed = folder.join(format!("{of_campaign}.key"));
+        let of_campaign = if unnamed.exists() { unnamed } else { named(of_campaign) };
+        Ok(match invite.tenant {
+            Some(tenant) if !of_campaign.exists() => named(hash(format!("tenant {tenant}"))),
+            _ => of_campaign,
+        })
     }
 }
 
@@ -136,7 +163,10 @@ pub(crate) fn open_keys(path: &Path) -> Result<KeyFile> {
 fn log(label: &str, event: &Event) {
     match event {
         // The SDK has already logged these as warnings.
-        Event::SatOut { .. } | Event::Waiting { .. } | Event::Warning { .. } => {}
+        Event::SatOut { .. }
+        | Event::Waiting { .. }
+        | Event::Warning { .. }
+        | Event::ListFixed { .. } => {}
         Event::Step { phase, .. } if *phase != Phase::Upload => {}
         Event::RoundOver { void: Some(_), .. } => {
             tracing::warn!(target: "keyfold", "{label}{event}")

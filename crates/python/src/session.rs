@@ -1,100 +1,98 @@
-//! Lets a Python loop do the training for an SDK participant.
-//!
-//! The SDK calls a trainer, but a Python loop wants to be the caller. So the trainer here sends
-//! each call through a channel, and blocks until Python replies.
+//! Runs an SDK participant, whose calls a Python loop takes and replies to.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use keyfold_sdk::{BoxError, Metrics, RoundInfo, Schema, SitOut, Trainer};
+use keyfold_sdk::{Event, Metrics, Predictions, RoundInfo, SitOut, Values};
+use pyo3::buffer::PyBuffer;
 use pyo3::prelude::*;
 use serde_json::{Value, json};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
+use crate::bridge::{Bridge, Call, Reply};
 use crate::error::{PythonError, Result};
 use crate::model::Model;
 use crate::options::{JoinOptions, PolicyArguments};
 use crate::running;
 use crate::waiting::{is_forked, runtime, wait};
 
-const LEFT: &str = "the training loop has ended";
-
-/// One call that the SDK has made to its trainer, on its way to Python.
-struct TrainerCall {
-    /// The name of the trainer's method.
-    method: &'static str,
-    arguments: Value,
-    /// The round's model, for `train`.
-    model: keyfold_sdk::Model,
-    /// The round, for `train`.
-    round: Option<RoundInfo>,
-    answer: oneshot::Sender<TrainerReply>,
-}
-
-/// Python's reply to a [`TrainerCall`].
-enum TrainerReply {
-    Trained(keyfold_sdk::Model, Metrics),
-    SatOut(BoxError),
-    /// The digest for `frozen_digest`, or the mismatch that `check_tensors` found.
-    Text(Option<String>),
-}
-
-/// The SDK trainer that forwards each call to Python through a channel, and waits for the reply.
-struct ChannelTrainer {
-    weight: Arc<AtomicU64>,
-    calls: mpsc::Sender<TrainerCall>,
-}
-
-/// A client's participation in one campaign, from which Python's loop takes the trainer's calls.
+/// A client's participation in one campaign, from which Python's loop takes the SDK's calls.
 #[pyclass(module = "keyfold._native")]
 pub(crate) struct Session {
     weight: Arc<AtomicU64>,
-    calls: mpsc::Receiver<TrainerCall>,
+    calls: mpsc::Receiver<Call>,
     /// Where to send the reply to the call that Python is working on.
-    answer: Option<oneshot::Sender<TrainerReply>>,
+    reply: Option<oneshot::Sender<Reply>>,
     /// The round that Python is training in.
     round: Option<RoundInfo>,
+    /// The site's own figures of each version that it has evaluated.
+    figures: mpsc::UnboundedReceiver<Value>,
     stop: Option<DropGuard>,
     running: Option<JoinHandle<keyfold_sdk::Result<()>>>,
 }
 
 #[pymethods]
 impl Session {
+    /// With a `weight` the client trains, and without one it answers a study's questions.
     #[new]
-    fn new(options: JoinOptions, policy: PolicyArguments, weight: u64) -> Result<Self> {
+    fn new(
+        options: JoinOptions,
+        policy: PolicyArguments,
+        weight: Option<u64>,
+        evaluates: bool,
+    ) -> Result<Self> {
         let (runtime, policy) = (runtime()?, policy.build()?);
-        let (participant, url) = options.participant(policy.pinned().is_some())?;
-        let (weight, stop) = (Arc::new(AtomicU64::new(weight)), CancellationToken::new());
-        let (sender, calls) = mpsc::channel(1);
-        let trainer = ChannelTrainer { weight: weight.clone(), calls: sender };
+        let (figures_sender, figures) = mpsc::unbounded_channel();
+        let listen = move |event: &Event| {
+            if let Event::Evaluated { model_version, figures, .. } = event {
+                let mut record = json!(figures);
+                record["model_version"] = json!(model_version);
+                drop(figures_sender.send(record));
+            }
+        };
+        let (participant, url) = options.participant(policy.pinned().is_some(), listen)?;
+        let (trains, stop) = (weight.is_some(), CancellationToken::new());
+        let (weight, (sender, calls)) =
+            (Arc::new(AtomicU64::new(weight.unwrap_or(1))), mpsc::channel(1));
+        let bridge = Bridge { weight: weight.clone(), calls: sender };
 
-        let run = participant.policy(policy).run_until(trainer, stop.clone().cancelled_owned());
-        let registration = running::register(url, stop.clone());
+        let mut participant = participant.policy(policy);
+        if evaluates {
+            let bridge = bridge.clone();
+            participant = participant.evaluate(move |model| bridge.evaluate(model));
+        }
+        let (registration, stopped) =
+            (running::register(url, stop.clone()), stop.clone().cancelled_owned());
         let running = Some(runtime.spawn(async move {
             let _registration = registration;
-            run.await
+            if trains {
+                participant.run_until(bridge, stopped).await
+            } else {
+                participant.answer_until(bridge, stopped).await
+            }
         }));
         Ok(Self {
             weight,
             calls,
-            answer: None,
+            reply: None,
+            figures,
             round: None,
             stop: Some(stop.drop_guard()),
             running,
         })
     }
 
-    /// Waits for the trainer's next call, and returns its method, its arguments in JSON and its
+    /// Waits for the SDK's next call, and returns its method, its arguments in JSON and its
     /// model. Returns `None` once the campaign has ended.
     fn next(&mut self, py: Python<'_>) -> Result<Option<(&'static str, String, Model)>> {
-        let Some(TrainerCall { method, arguments, model, round, answer }) =
-            wait(py, self.calls.recv())?
+        let Some(Call { method, arguments, model, round, reply }) = wait(py, self.calls.recv())?
         else {
             return self.finish(py).map(|()| None);
         };
-        (self.answer, self.round) = (Some(answer), round);
+        (self.reply, self.round) = (Some(reply), round);
         Ok(Some((method, arguments.to_string(), Model(model))))
     }
 
@@ -110,18 +108,53 @@ impl Session {
 
     /// Replies to `train` with the trained model, which is moved out of `model`.
     fn send(&mut self, model: &mut Model, metrics: Metrics) {
-        self.answer(TrainerReply::Trained(std::mem::take(&mut model.0), metrics));
+        self.respond(Reply::Trained(std::mem::take(&mut model.0), metrics));
     }
 
     /// Replies to `train` by skipping the round. With `share`, the tenant sees the reason.
     fn sit_out(&mut self, reason: String, share: bool) {
         let error = if share { SitOut(reason).shared() } else { SitOut(reason).into() };
-        self.answer(TrainerReply::SatOut(error));
+        self.respond(Reply::SatOut(error));
     }
 
-    /// Replies to `check_tensors` or `frozen_digest`.
-    fn reply(&mut self, text: Option<String>) {
-        self.answer(TrainerReply::Text(text));
+    /// Replies to `frozen_digest`.
+    fn send_digest(&mut self, digest: Option<String>) {
+        self.respond(Reply::Digest(digest));
+    }
+
+    /// Replies to `evaluate`.
+    fn send_predictions(
+        &mut self,
+        py: Python<'_>,
+        labels: PyBuffer<f64>,
+        scores: PyBuffer<f64>,
+        sums: BTreeMap<String, f64>,
+    ) -> Result<()> {
+        let mut predictions = Predictions::new(labels.to_vec(py)?, scores.to_vec(py)?);
+        predictions.sums = sums;
+        self.respond(Reply::Predicted(predictions));
+        Ok(())
+    }
+
+    /// Replies to `answer`, with the vectors of each type by name.
+    fn send_answer(
+        &mut self,
+        whole: BTreeMap<String, Vec<i128>>,
+        real: BTreeMap<String, Vec<f64>>,
+    ) {
+        let whole = whole.into_iter().map(|(name, values)| (name, Values::Whole(values)));
+        let real = real.into_iter().map(|(name, values)| (name, Values::Real(values)));
+        self.respond(Reply::Answered(whole.chain(real).collect()));
+    }
+
+    /// Replies to a check with what is wrong, if anything is, or to another call with why it failed.
+    fn reply(&mut self, fault: Option<String>) {
+        self.respond(Reply::Fault(fault));
+    }
+
+    /// The site's own figures since this was last called, as a JSON list.
+    fn take_figures(&mut self) -> String {
+        Value::from_iter(std::iter::from_fn(|| self.figures.try_recv().ok())).to_string()
     }
 
     /// Tells the coordinator that this client has gone.
@@ -130,7 +163,7 @@ impl Session {
             return Ok(());
         }
         self.stop = None;
-        self.answer = None;
+        self.reply = None;
         self.calls.close();
         // The participant's own error is ignored, so that it cannot hide the caller's.
         self.running.take().map_or(Ok(()), |running| wait(py, running).map(drop))
@@ -138,9 +171,9 @@ impl Session {
 }
 
 impl Session {
-    fn answer(&mut self, answer: TrainerReply) {
+    fn respond(&mut self, reply: Reply) {
         // This fails only if the participant has ended, and then `next` reports why.
-        drop(self.answer.take().map(|sender| sender.send(answer)));
+        drop(self.reply.take().map(|sender| sender.send(reply)));
     }
 
     /// Waits for the participant to end, and raises its error if it has one.
@@ -150,66 +183,10 @@ impl Session {
     }
 }
 
-impl ChannelTrainer {
-    /// Sends a call to Python and blocks for the reply. Returns `None` if Python's loop has ended.
-    fn ask(
-        &self,
-        method: &'static str,
-        arguments: Value,
-        training: Option<(keyfold_sdk::Model, RoundInfo)>,
-    ) -> Option<TrainerReply> {
-        let (model, round) = training.unzip();
-        let (answer, answered) = oneshot::channel();
-        self.calls
-            .blocking_send(TrainerCall {
-                method,
-                arguments,
-                model: model.unwrap_or_default(),
-                round,
-                answer,
-            })
-            .ok()?;
-        answered.blocking_recv().ok()
-    }
-}
-
-impl Trainer for ChannelTrainer {
-    fn weight(&self) -> u64 {
-        self.weight.load(Ordering::Relaxed)
-    }
-
-    fn train(
-        &mut self,
-        model: &mut keyfold_sdk::Model,
-        round: &RoundInfo,
-    ) -> std::result::Result<Metrics, BoxError> {
-        let RoundInfo { number, model_version, model_digest, settings, metrics, weight, .. } =
-            round;
-        let arguments = json!({
-            "number": number, "model_version": model_version, "settings": settings, "metrics": metrics,
-            "_model_digest": model_digest, "_fixed_weight": weight,
-        });
-        match self.ask("train", arguments, Some((std::mem::take(model), round.clone()))) {
-            Some(TrainerReply::Trained(trained, metrics)) => {
-                *model = trained;
-                Ok(metrics)
-            }
-            Some(TrainerReply::SatOut(error)) => Err(error),
-            _ => Err(LEFT.into()),
-        }
-    }
-
-    fn check_tensors(&mut self, campaign: &Schema) -> std::result::Result<(), BoxError> {
-        match self.ask("check_tensors", json!(campaign), None) {
-            Some(TrainerReply::Text(Some(mismatch))) => Err(mismatch.into()),
-            _ => Ok(()),
-        }
-    }
-
-    fn frozen_digest(&mut self) -> Option<String> {
-        let TrainerReply::Text(digest) = self.ask("frozen_digest", Value::Null, None)? else {
-            return None;
-        };
-        digest
-    }
+/// Downloads the final model of the campaign that `options` name.
+#[pyfunction]
+pub(crate) fn final_model(py: Python<'_>, options: JoinOptions) -> Result<Model> {
+    runtime()?;
+    let (participant, _) = options.participant(false, |_| ())?;
+    Ok(Model(wait(py, participant.final_model())??))
 }

@@ -4,16 +4,16 @@
 //! aggregator know none of them. Each calls the trait for its role: [`ClientRole`],
 //! [`CoordinatorRole`] or [`AggregatorRole`].
 //!
-//! A new scheme or version needs a module beside `keyfold_v1`, and an entry in [`ALL`].
+//! A new scheme or version needs a module beside `keyfold`, and an entry in [`ALL`].
 
-mod keyfold_v1;
+mod keyfold;
 #[cfg(feature = "insecure-published-scheme")]
 mod paper;
 mod plan;
 mod roles;
 
 use keyfold_api::CampaignSpec;
-use keyfold_protocol::SchemeId;
+use keyfold_protocol::{SchemeId, Version};
 
 pub use self::plan::*;
 pub use self::roles::*;
@@ -23,7 +23,8 @@ pub const HAS_PAPER_SCHEME: bool = cfg!(feature = "insecure-published-scheme");
 
 /// Every scheme and version in this build.
 pub const ALL: &[&dyn Scheme] = &[
-    &keyfold_v1::KeyfoldV1,
+    &keyfold::Keyfold(Version::One),
+    &keyfold::Keyfold(Version::Two),
     #[cfg(feature = "insecure-published-scheme")]
     &paper::Paper::SMALL,
     #[cfg(feature = "insecure-published-scheme")]
@@ -53,8 +54,8 @@ mod tests {
             (spec.scheme, spec.protocol) = (scheme, protocol);
             of_campaign(&spec).map(|scheme| scheme.hides_updates())
         };
-        assert_eq!(found(SchemeName::Keyfold, 1), Some(true));
-        assert_eq!([0, 2].map(|version| found(SchemeName::Keyfold, version)), [None, None]);
+        assert_eq!([1, 2].map(|version| found(SchemeName::Keyfold, version)), [Some(true); 2]);
+        assert_eq!([0, 3].map(|version| found(SchemeName::Keyfold, version)), [None, None]);
         for name in SchemeName::PUBLISHED {
             assert_eq!(found(name, 1), HAS_PAPER_SCHEME.then_some(false));
         }

@@ -152,14 +152,17 @@ impl AggregatorRole for Paper {
     fn unmask(&self, inputs: SumInputs<'_>) -> Result<RoundResult, SumError> {
         let setup = Setup::of(inputs.round, inputs.parameters.unwrap_or_default())?;
         let averager = (inputs.averager)()?;
-        let mut sum = setup.sum(inputs.opening_secret, inputs.round, averager.layout())?;
-        for (upload, seal) in inputs.uploads.zip(inputs.seals) {
+        let mut sum = setup.sum(inputs.sealed.opening_secret, inputs.round, averager.layout())?;
+        for (upload, seal) in inputs.uploads.zip(inputs.sealed.seals) {
             sum.add(&upload?, &seal?)?;
         }
-        let sums = sum.open(inputs.responses.into_values()).map_err(|error| match error {
-            Error::Undecryptable => SumError::InvalidSum(error.to_string()),
-            error => error.into(),
-        })?;
+        let sums =
+            sum.open(inputs.sealed.responses.values().map(|it| &it[..])).map_err(|error| {
+                match error {
+                    Error::Undecryptable => SumError::InvalidSum(error.to_string()),
+                    error => error.into(),
+                }
+            })?;
         let average = averager.absorb(&sums).and_then(|averager| averager.finish());
         average.map_err(|error| SumError::InvalidSum(error.to_string()))
     }

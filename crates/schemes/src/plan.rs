@@ -1,24 +1,52 @@
 //! The terms of a new round, and how they follow from its campaign, its model and its roster.
 
-use keyfold_api::{Campaign, CampaignSpec, Weighting};
+use keyfold_api::{Campaign, CampaignSpec, NewQuestion, RoundKind, Weighting};
 use keyfold_model::encoding::{Encoding, Layout, Range, RangeHistory};
 use keyfold_model::{Schema, Tied};
 use keyfold_protocol::{
-    CheckedDescriptor, Descriptor, Digest, ExchangeKey, ModelRef, Parts, SchemeId, server,
+    CheckedDescriptor, CheckedSum, Descriptor, Digest, ExchangeKey, Identity, ModelRef, Parts,
+    RoundId, SchemeId, SealShape, SumDescriptor, Version, server,
 };
 use serde::{Deserialize, Serialize};
 
 use crate::BoxError;
 
-/// Everything that a new round's terms are made from.
-#[derive(Debug)]
-pub struct RoundInputs<'a> {
+/// An aggregator holds every response of a `sum` round at once, at 16 bytes a number.
+const MAX_RESPONSE_NUMBERS: usize = 1 << 24;
+
+/// What the terms of a new round of any kind start from.
+#[derive(Clone, Copy, Debug)]
+pub struct RoundBasis<'a> {
     /// The round's campaign.
     pub campaign: &'a Campaign,
     /// The round's number in that campaign.
     pub number: u64,
     /// Fresh random bytes, which make the round's id differ from every other's.
     pub nonce: [u8; 32],
+    /// The coordinator's public key.
+    pub model_key: ExchangeKey,
+    /// The aggregator's public key.
+    pub opening_key: ExchangeKey,
+}
+
+/// Everything that the terms of a new `sum` round are made from.
+#[derive(Debug)]
+pub struct QuestionInputs<'a> {
+    /// What any round has.
+    pub basis: RoundBasis<'a>,
+    /// The model that the request is about, if any.
+    pub model: Option<ModelRef>,
+    /// The request, and the vectors that answer it.
+    pub question: NewQuestion,
+    /// The sites of the campaign's list, in any order.
+    pub list: Vec<Identity>,
+}
+
+/// Everything that the terms of a new `train` round are made from.
+#[derive(Debug)]
+pub struct RoundInputs<'a> {
+    /// What any round has.
+    pub basis: RoundBasis<'a>,
     /// The campaign's latest model.
     pub model: ModelRef,
     /// That model's tensors.
@@ -27,10 +55,6 @@ pub struct RoundInputs<'a> {
     pub range_history: &'a RangeHistory,
     /// The weight of each client on the roster.
     pub weights: Vec<u32>,
-    /// The coordinator's public key.
-    pub model_key: ExchangeKey,
-    /// The aggregator's public key.
-    pub opening_key: ExchangeKey,
     /// The scheme's public parameters, if it has any.
     pub parameters: Option<&'a [u8]>,
 }
@@ -40,8 +64,18 @@ pub struct RoundInputs<'a> {
 pub struct RoundPlan {
     /// The descriptor's bytes, whose hash is the round's id.
     pub descriptor: Vec<u8>,
-    /// The same, parsed.
-    pub round: CheckedDescriptor,
+    /// That id.
+    pub id: RoundId,
+    /// The round's number in its campaign.
+    pub number: u64,
+    /// What the round is for. A `sum` round starts with the roll call.
+    pub kind: RoundKind,
+    /// The model that each member receives, if any.
+    pub model: Option<ModelRef>,
+    /// The number of bits for each value of an upload, or 0 if there is none.
+    pub precision: u32,
+    /// What each seal hides.
+    pub shape: SealShape,
     /// The lengths of the parts that every upload must have.
     pub parts: Parts,
     /// The sizes of the cohort and of the committee.
@@ -57,12 +91,62 @@ pub struct CohortRules {
     pub max_key_holders: u32,
     /// How many of them should be able to drop out, if not the usual number.
     pub spares: Option<u16>,
+    /// The most spares whose parities a seal has room for, if that is a limit.
+    #[serde(default)]
+    pub most_spares: Option<u16>,
 }
 
 impl CohortRules {
     /// The rules as the campaign states them.
     pub fn of(&CampaignSpec { min_cohort, max_key_holders, spares, .. }: &CampaignSpec) -> Self {
-        Self { min_cohort, max_key_holders, spares }
+        Self { min_cohort, max_key_holders, spares, most_spares: None }
+    }
+}
+
+impl QuestionInputs<'_> {
+    /// Plans a `sum` round of version 2, whose roster, key holders and cohort are all the list.
+    pub(crate) fn plan(mut self) -> Result<RoundPlan, BoxError> {
+        let RoundBasis { campaign, number, nonce, model_key, opening_key } = self.basis;
+        let sites = self.list.len() as u32;
+        self.list.sort_unstable();
+        let descriptor = SumDescriptor {
+            scheme: SchemeId::keyfold(Version::Two),
+            kind: keyfold_protocol::RoundKind::Sum,
+            campaign: campaign.id.0,
+            round: number,
+            nonce,
+            model_key,
+            opening_key,
+            model: self.model,
+            request: self.question.request,
+            vectors: self.question.vectors,
+            list: self.list,
+            colluders: campaign.spec.colluders,
+        }
+        .to_bytes();
+        let round = CheckedSum::parse(&descriptor)?;
+        let (shape, most) = (round.seal_terms().shape(), MAX_RESPONSE_NUMBERS / sites as usize);
+        if shape.numbers > most {
+            return Err(
+                format!("{sites} sites can add up {most} numbers at most: ask for fewer").into()
+            );
+        }
+        Ok(RoundPlan {
+            descriptor,
+            id: round.id(),
+            number,
+            kind: RoundKind::Sum,
+            model: self.model,
+            precision: 0,
+            shape,
+            parts: Parts::NONE,
+            cohort_rules: CohortRules {
+                min_cohort: sites,
+                max_key_holders: sites,
+                spares: Some(0),
+                most_spares: None,
+            },
+        })
     }
 }
 
@@ -73,15 +157,23 @@ impl RoundInputs<'_> {
         scheme: SchemeId,
         parts: impl FnOnce(&CheckedDescriptor, &Layout) -> Result<Parts, BoxError>,
     ) -> Result<RoundPlan, BoxError> {
-        let (spec, encoding) = (&self.campaign.spec, self.encoding()?);
-        let layout = Layout::new(self.schema, encoding.clone())?;
+        let RoundBasis { campaign, number, nonce, model_key, opening_key } = self.basis;
+        let (spec, encoding) = (&campaign.spec, self.encoding()?);
+        let (precision, layout) = (encoding.precision, Layout::new(self.schema, encoding.clone())?);
+        let (kind, vectors, layout) = match scheme.formats() {
+            Version::One => (None, Vec::new(), layout),
+            Version::Two => {
+                let kind = Some(keyfold_protocol::RoundKind::Train);
+                (kind, layout.sealed_vectors(), layout.without_limbs())
+            }
+        };
         let descriptor = Descriptor {
             scheme: scheme.clone(),
-            campaign: self.campaign.id.0,
-            round: self.number,
-            nonce: self.nonce,
-            model_key: self.model_key,
-            opening_key: self.opening_key,
+            campaign: campaign.id.0,
+            round: number,
+            nonce,
+            model_key,
+            opening_key,
             model: self.model,
             settings: spec.settings.clone(),
             roster: self.weights.len() as u32,
@@ -90,15 +182,30 @@ impl RoundInputs<'_> {
             equal_weights: spec.weighting == Weighting::Equal,
             encoding,
             parameters: self.parameters.map(Digest::of),
+            kind,
+            vectors,
         }
         .to_bytes();
         let round = CheckedDescriptor::parse_among(&[scheme], &descriptor)?;
-        let parts = parts(&round, &layout)?;
-        Ok(RoundPlan { descriptor, round, parts, cohort_rules: CohortRules::of(spec) })
+        let shape = round.seal_terms().shape();
+        Ok(RoundPlan {
+            descriptor,
+            id: round.id(),
+            number,
+            kind: RoundKind::Train,
+            model: Some(self.model),
+            precision,
+            shape,
+            parts: parts(&round, &layout)?,
+            cohort_rules: CohortRules {
+                most_spares: Some(shape.most_spares()),
+                ..CohortRules::of(spec)
+            },
+        })
     }
 
     fn encoding(&self) -> Result<Encoding, BoxError> {
-        let (spec, history) = (&self.campaign.spec, self.range_history);
+        let (spec, history) = (&self.basis.campaign.spec, self.range_history);
         let precision = server::precision(spec.precision, &self.weights, history.is_known())
             .ok_or("the campaign's precision does not fit its roster")?;
         let tied = Tied(spec.tied.clone());

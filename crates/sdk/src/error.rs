@@ -36,6 +36,9 @@ pub enum Error {
     /// The [`Trainer`](crate::Trainer) returned this error.
     #[error("training failed: {0}")]
     Trainer(BoxError),
+    /// The client's program does not fit the campaign, as when it cannot evaluate a model.
+    #[error("this client cannot take part: {0}")]
+    Unfit(BoxError),
     /// The data to upload could not be read.
     #[error("what was being uploaded could not be read: {0}")]
     Source(std::io::Error),

@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
-use keyfold_api::{CampaignId, Secret};
+use keyfold_api::{Campaign, CampaignId, Secret, TenantId};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -29,13 +29,23 @@ pub struct Invite {
     /// The deployment's private certificate authorities, in PEM.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub authorities: Option<String>,
+    /// The tenant, if the campaign has questions or evaluations. A site then needs one key file for
+    /// all of that tenant's campaigns, so that one list holds for them all.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tenant: Option<TenantId>,
 }
 
 impl Invite {
     /// An invitation with the URL and the certificate authorities of `server`.
     pub fn new(server: &Server, campaign: CampaignId, secret: Secret) -> Self {
         let authorities = server.authorities().filter(|pem| pem.len() <= MAX_AUTHORITY_BYTES);
-        Self { url: server.url().into(), campaign, secret, authorities }
+        Self { url: server.url().into(), campaign, secret, authorities, tenant: None }
+    }
+
+    /// As [`Self::new`], and names the campaign's tenant if its sites need that.
+    pub fn to(server: &Server, campaign: &Campaign, secret: Secret) -> Self {
+        let tenant = campaign.spec.has_sums().then_some(campaign.tenant);
+        Self { tenant, ..Self::new(server, campaign.id, secret) }
     }
 
     /// Encodes it as the string to give to a client. [`str::parse`] decodes that.

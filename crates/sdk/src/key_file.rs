@@ -2,12 +2,12 @@
 
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use keyfold_api::{Client, KeyRotation};
 use keyfold_model::atomic::AtomicFile;
-use keyfold_protocol::{ClientKeys, Handover, Identity, system_rng};
+use keyfold_protocol::{ClientKeys, Digest, Handover, Identity, system_rng};
 use serde::{Deserialize, Serialize};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
@@ -22,7 +22,11 @@ const MAX_BYTES: usize = 4096;
 ///
 /// Anyone who has the file can act as that client. Use a separate file for each deployment.
 #[derive(Clone, Debug)]
-pub struct KeyFile(pub(crate) Arc<ClientKeys>);
+pub struct KeyFile {
+    pub(crate) keys: Arc<ClientKeys>,
+    /// The file, with any link resolved. Temporary keys have none.
+    pub(crate) path: Option<PathBuf>,
+}
 
 /// The fields that every version of a key file has: the format's name and its version.
 #[derive(Serialize, Deserialize)]
@@ -41,34 +45,65 @@ struct FileContent {
     signing_key: [u8; 32],
     #[serde(with = "hex")]
     exchange_key: [u8; 32],
+    /// The fingerprint of the site's list, so that a lost list is not mistaken for a new site's.
+    #[zeroize(skip)]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    list: Option<Digest>,
+}
+
+impl FileContent {
+    fn keys(&self) -> Arc<ClientKeys> {
+        Arc::new(ClientKeys::from_bytes(&self.signing_key, &self.exchange_key))
+    }
+
+    /// Writes it to a private file, which appears under `path` once it is committed.
+    fn stage(&self, path: &Path) -> io::Result<AtomicFile> {
+        let mut file = AtomicFile::private(path)?;
+        serde_json::to_writer_pretty(&mut file, self)?;
+        writeln!(file)?;
+        Ok(file)
+    }
 }
 
 impl KeyFile {
     /// Reads a key file, or creates it with new keys and mode 0600. It never overwrites one.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let keys = path.try_exists().and_then(|exists| if exists { Ok(()) } else { create(path) });
-        let keys = keys.map_err(BoxError::from).and_then(|()| read(path));
-        keys.map(|keys| Self(Arc::new(keys))).map_err(|cause| Error::file(path, cause))
+        let created =
+            path.try_exists().and_then(|exists| if exists { Ok(()) } else { create(path) });
+        created.map_err(|error| Error::file(path, error))?;
+        Self::existing(path)
+    }
+
+    /// Reads a key file, and fails if there is none.
+    pub fn existing(path: impl AsRef<Path>) -> Result<Self> {
+        let path = path.as_ref();
+        let keys = read(path).map_err(|cause| Error::file(path, cause))?.keys();
+        // A pipe, such as a shell's `<(…)`, has no other name.
+        Ok(Self { keys, path: Some(fs::canonicalize(path).unwrap_or_else(|_| path.into())) })
     }
 
     /// New keys that are kept in no file, for a client that need not outlive its process.
     pub fn temporary() -> Self {
-        Self(Arc::new(ClientKeys::generate(&mut system_rng())))
+        Self { keys: Arc::new(ClientKeys::generate(&mut system_rng())), path: None }
     }
 
     /// Replaces an enrolled client's keys, both in its file and at the server.
     ///
     /// The client keeps its id and its campaigns. A process that still runs with the old keys
-    /// fails, and peers that pinned the old identity must pin the new one.
+    /// fails, and peers that pinned the old identity must pin the new one. So must every list that has
+    /// it, this site's own too: see [`Self::set_list`].
     ///
     /// The new keys are first saved under the file's name with `.next` added, so after any failure
     /// it is safe to call this again.
     pub async fn rotate(server: Server, path: impl AsRef<Path>) -> Result<Self> {
         let (path, next_path) = (path.as_ref(), path.as_ref().with_added_extension("next"));
-        let old = Arc::new(read(path).map_err(|cause| Error::file(path, cause))?);
-        let next = Self::open(&next_path)?;
-        let Handover { previous, identity, exchange_key, signatures } = old.hand_over(&next.0);
+        let content = read(path).map_err(|cause| Error::file(path, cause))?;
+        let (old, next) = (content.keys(), Self::open(&next_path)?);
+        if let Some(fingerprint) = content.list {
+            record_list(&next_path, fingerprint)?;
+        }
+        let Handover { previous, identity, exchange_key, signatures } = old.hand_over(&next.keys);
         let [previous_signature, signature] = signatures;
         let request = KeyRotation {
             previous_identity: previous,
@@ -80,30 +115,42 @@ impl KeyFile {
         let connection = Connection::new(server, Login::Keys(old));
         connection.call_anonymously::<Client>("key-rotations", &request).await?;
         fs::rename(next_path, path).map_err(|error| Error::file(path, error))?;
-        Ok(next)
+        Self::open(path)
     }
 
     /// The public key by which peers can pin this client.
     pub fn identity(&self) -> Identity {
-        self.0.identity()
+        self.keys.identity()
     }
+}
+
+/// The fingerprint of the list that the key file at `path` goes with, if it has had one.
+pub(crate) fn recorded_list(path: &Path) -> Result<Option<Digest>> {
+    read(path).map(|content| content.list).map_err(|cause| Error::file(path, cause))
+}
+
+/// Notes a list's fingerprint in the key file at `path`, whose keys and permissions stay.
+pub(crate) fn record_list(path: &Path, fingerprint: Digest) -> Result<()> {
+    let record = || -> Result<(), BoxError> {
+        let (mut content, permissions) = (read(path)?, fs::metadata(path)?.permissions());
+        content.list = Some(fingerprint);
+        content.stage(path)?.commit()?;
+        Ok(fs::set_permissions(path, permissions)?)
+    };
+    record().map_err(|cause| Error::file(path, cause))
 }
 
 fn create(path: &Path) -> io::Result<()> {
     let [signing_key, exchange_key] = *ClientKeys::generate(&mut system_rng()).to_bytes();
     let header = FileHeader { format: FORMAT.into(), version: VERSION };
-    let content = FileContent { header, signing_key, exchange_key };
+    let content = FileContent { header, signing_key, exchange_key, list: None };
     let path = std::path::absolute(path)?;
     let folder = path.parent().unwrap_or(&path);
     fs::create_dir_all(folder)?;
-
-    let mut file = AtomicFile::private(&path)?;
-    serde_json::to_writer_pretty(&mut file, &content)?;
-    writeln!(file)?;
-    file.commit_if_absent()
+    content.stage(&path)?.commit_if_absent()
 }
 
-fn read(path: &Path) -> Result<ClientKeys, BoxError> {
+fn read(path: &Path) -> Result<FileContent, BoxError> {
     let file = File::open(path)?;
     let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_BYTES));
     (&file).take(MAX_BYTES as u64).read_to_end(&mut bytes)?;
@@ -124,7 +171,7 @@ fn read(path: &Path) -> Result<ClientKeys, BoxError> {
     if std::os::unix::fs::MetadataExt::mode(&file.metadata()?) & 0o037 != 0 {
         return Err("other users have access to this key file: run `chmod 600` on it".into());
     }
-    Ok(ClientKeys::from_bytes(&content.signing_key, &content.exchange_key))
+    Ok(content)
 }
 
 #[cfg(test)]

@@ -1,40 +1,48 @@
 //! Take part in Keyfold campaigns, and administer them.
 //!
 //! A client implements [`Trainer`] and calls [`Participant::run`]. That enrols it, keeps it online,
-//! checks each round against its [`Policy`], and sends its updates masked.
+//! checks each round against its [`Policy`], and sends its updates masked. A study's site implements
+//! [`Answerer`] instead, and calls [`Participant::answer`].
 //!
 //! [`Admin`] manages tenants, invitations and campaigns. Both need a Tokio runtime.
 //! `docs/reference/sdk.md` is the manual.
 
 mod admin;
+mod answerer;
 mod connection;
 mod diagnosis;
 mod error;
 mod invite;
 mod key_file;
+mod model_download;
 mod outage;
 mod participant;
 mod pins;
 mod reply;
 mod server;
+mod site_list;
 mod trainer;
 mod transfer;
 
 pub use admin::Admin;
+pub use answerer::{Answerer, QuestionInfo};
 pub use error::{BoxError, Error, Result};
 pub use invite::Invite;
 pub use key_file::KeyFile;
 pub use keyfold_api::{
-    Absence, AbsenceReason, Activity, Actor, Amounts, AuditEntry, Best, Campaign, CampaignChange,
-    CampaignId, CampaignSpec, CampaignState, Client, ClientId, Code, Completion, Credential,
-    CredentialId, EarlyStop, Goal, Invitation, InvitationId, IssuedCredential, IssuedInvitation,
-    Membership, ModelVersion, NewCredential, Optimiser, OptimiserName, Outcome, Participation,
-    Phase, PhaseProgress, Problem, Progress, Retention, Role, Round, RoundDetail, RoundStatus,
-    SchemeName, Secret, Tenant, TenantId, TimeoutChanges, Timeouts, Void, VoidReason, Wait,
-    Weighting,
+    Absence, AbsenceReason, Activity, Actor, Amounts, AuditEntry, Best, CalibrationBin, Campaign,
+    CampaignChange, CampaignId, CampaignSpec, CampaignState, Client, ClientId, Code, Completion,
+    Credential, CredentialId, EarlyStop, Evaluation, EvaluationTerms, Figures, Goal, Invitation,
+    InvitationId, IssuedCredential, IssuedInvitation, Membership, Metric, ModelVersion,
+    NewCredential, NewQuestion, Optimiser, OptimiserName, Outcome, Participation, Phase,
+    PhaseProgress, Plot, Problem, Progress, Question, QuestionId, QuestionStatus, Retention, Role,
+    Round, RoundDetail, RoundKind, RoundStatus, SchemeName, Secret, StudyResult, Tenant, TenantId,
+    TimeoutChanges, Timeouts, Void, VoidReason, Wait, Weighting,
 };
+pub use keyfold_evaluation::Predictions;
 pub use keyfold_model::encoding::Metrics;
 pub use keyfold_model::file::FileError;
+pub use keyfold_model::numbers::{NamedValues, NumberType, Values, Vector};
 pub use keyfold_model::{Dtype, Element, Model, Schema, Tensor, TensorError, bf16, f16};
 pub use keyfold_protocol::client::{Policy, Refusal};
 pub use keyfold_protocol::{Digest, ExchangeKey, Identity};

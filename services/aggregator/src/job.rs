@@ -9,7 +9,7 @@ use keyfold_api::{Campaign, Outcome, TenantId, Void, VoidReason};
 use keyfold_model::Model;
 use keyfold_model::encoding::RoundResult;
 use keyfold_protocol::CheckedDescriptor;
-use keyfold_schemes::{Scheme, SumError};
+use keyfold_schemes::SumError;
 use keyfold_service::metrics;
 use keyfold_store::blobs::{Blob, Path};
 use keyfold_store::catalog::{Job, Lease, ModelFiles};
@@ -19,7 +19,7 @@ use tokio::sync::Mutex;
 use tracing::Instrument;
 
 use crate::Aggregator;
-use crate::sum::{MaskedSum, store_error};
+use crate::sum::{MaskedSum, SealedSum, store_error};
 
 const RETRY_DELAY: Duration = Duration::from_secs(2);
 /// After this many attempts that failed or crashed, the round is voided so that the campaign goes on.
@@ -103,9 +103,15 @@ impl Aggregator {
         let campaign = self.stores.catalog.status(job.lease.campaign).await?;
         let campaign = campaign.ok_or_else(missing)?.campaign.clone();
         let scheme = self.scheme(&campaign).await?;
-        match job.shard()? {
-            Some(shard) => Ok(self.add_up_shard(&campaign, scheme, job.lease, shard).await?),
-            None => self.publish(campaign, scheme, job).await,
+        if let Some(shard) = job.shard()? {
+            return Ok(self.add_up_shard(&campaign, scheme, job.lease, shard).await?);
+        }
+        let work = self.stores.catalog.work(job).await?;
+        let opening_secret = self.opening_secret(campaign.id).await?;
+        let sealed = SealedSum { scheme, blobs: self.stores.blobs.clone(), work, opening_secret };
+        match sealed.work.parts.is_empty() {
+            true => self.publish_totals(&campaign, sealed, job.lease).await,
+            false => self.publish(campaign, sealed, job).await,
         }
     }
 
@@ -113,26 +119,17 @@ impl Aggregator {
     async fn publish(
         &self,
         campaign: Arc<Campaign>,
-        scheme: &'static dyn Scheme,
+        sealed: SealedSum,
         job: &Job,
     ) -> Result<(), SumError> {
         let (catalog, blobs) = (&self.stores.catalog, &self.stores.blobs);
-        let work = catalog.work(job).await?;
-        let round = CheckedDescriptor::parse_among(&[scheme.id()], &work.descriptor.0)?;
+        let round =
+            CheckedDescriptor::parse_among(&[sealed.scheme.id()], &sealed.work.descriptor.0)?;
         let base = round.descriptor().model.version;
         let files = catalog.model(campaign.id, base).await?.ok_or_else(missing)?.files;
 
         let mut range_history = files.range_history.clone();
-        let opening_secret = self.opening_secret(campaign.id).await?;
-        let sum = MaskedSum {
-            scheme,
-            blobs: blobs.clone(),
-            round,
-            work,
-            files,
-            campaign: campaign.clone(),
-            opening_secret,
-        };
+        let sum = MaskedSum { sealed, round, files, campaign: campaign.clone() };
         let unmasked = tokio::task::spawn_blocking(|| sum.unmask_and_apply()).await;
         let result = Arc::new(unmasked.map_err(|error| Error::Io(io::Error::from(error)))??);
         range_history.record(result.bounds.clone());

@@ -6,6 +6,7 @@
 //! - `job` leases a job, and publishes its model or voids its round.
 //! - `shard` adds up some of a large round's uploads, so that several aggregators can share it.
 //! - `sum` reads what a cohort sent, and has the campaign's scheme unmask it.
+//! - `totals` publishes a `sum` round, as a question's sums or as an evaluation.
 //! - `scoring` measures the new model, if the campaign has a scorer.
 //! - `setup` makes each new campaign's opening key.
 
@@ -14,6 +15,7 @@ mod scoring;
 mod setup;
 mod shard;
 mod sum;
+mod totals;
 
 use std::sync::Arc;
 use std::time::Duration;

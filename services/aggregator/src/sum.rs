@@ -4,45 +4,84 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use keyfold_api::Campaign;
-use keyfold_model::encoding::{Averager, Layout, RoundResult};
+use keyfold_model::encoding::{Averager, RoundResult};
+use keyfold_model::numbers::NamedValues;
 use keyfold_model::{Model, Optimiser, RunningStatistics, ServerModel, file};
 use keyfold_protocol::{CheckedDescriptor, Digest, Digesting};
-use keyfold_schemes::{BoxError, Scheme, StoredPart, SumError, SumInputs};
+use keyfold_schemes::{BoxError, Contents, Scheme, SealInputs, StoredPart, SumError, SumInputs};
 use keyfold_store::Blobs;
 use keyfold_store::blobs::{Blob, Path};
 use keyfold_store::catalog::{ModelFiles, Work};
 use tokio::runtime::Handle;
 use zeroize::Zeroizing;
 
-/// One round's sum while it is still masked: where its inputs are stored, and the aggregator's key.
-pub(crate) struct MaskedSum {
+/// What a round's cohort sent, or where that is stored, with the aggregator's key to it.
+pub(crate) struct SealedSum {
     pub scheme: &'static dyn Scheme,
     pub blobs: Blobs,
-    pub round: CheckedDescriptor,
     pub work: Work,
+    pub opening_secret: Zeroizing<[u8; 32]>,
+}
+
+/// The sum of a `train` round while it is still masked, with the model that it goes into.
+pub(crate) struct MaskedSum {
+    pub sealed: SealedSum,
+    pub round: CheckedDescriptor,
     /// The files of the model version that the round started from.
     pub files: ModelFiles,
     pub campaign: Arc<Campaign>,
-    pub opening_secret: Zeroizing<[u8; 32]>,
+}
+
+impl SealedSum {
+    /// Finds the sums of a `sum` round. It blocks, so it needs a thread of its own.
+    pub(crate) fn total(&self) -> Result<NamedValues, SumError> {
+        self.scheme.total(&self.work.descriptor.0, self.inputs(&mut self.seals())?)
+    }
+
+    fn inputs<'a>(&'a self, seals: Contents<'a>) -> Result<SealInputs<'a>, BoxError> {
+        let Work { committee, cohort, responses, stored_responses, .. } = &self.work;
+        let inline = responses.iter().map(|(&holder, bytes)| Ok((holder, bytes.0.clone().into())));
+        let stored = stored_responses.keys().zip(self.read_checked(stored_responses.values()));
+        let stored = stored.map(|(&holder, bytes)| Ok((holder, bytes?)));
+        Ok(SealInputs {
+            opening_secret: &self.opening_secret,
+            committee: &committee.0,
+            round_keys: cohort.iter().map(|member| &member.round_key.0[..]).collect(),
+            seals,
+            responses: inline.chain(stored).collect::<Result<_, BoxError>>()?,
+        })
+    }
+
+    /// Each member's seal, in the cohort's order.
+    fn seals(&self) -> impl Iterator<Item = Result<Bytes, BoxError>> {
+        self.read_checked(self.work.cohort.iter().map(|member| &member.seal))
+    }
+
+    /// The content of each blob, checked against its digest.
+    fn read_checked<'a>(
+        &'a self,
+        blobs: impl Iterator<Item = &'a Blob> + Clone + 'a,
+    ) -> impl Iterator<Item = Result<Bytes, BoxError>> {
+        blobs.clone().zip(self.blobs.read_each(blobs)).map(|(blob, bytes)| {
+            let bytes = bytes?;
+            check_digest(blob, Digest::of(&bytes)).map(|()| bytes)
+        })
+    }
 }
 
 impl MaskedSum {
     /// Unmasks the sum, and applies it to the model. It blocks, so it needs a thread of its own.
     pub(crate) fn unmask_and_apply(self) -> Result<RoundResult, SumError> {
-        let Work { committee, cohort, responses, parts, .. } = &self.work;
+        let SealedSum { scheme, blobs, work, .. } = &self.sealed;
         let path = Path::parameters_of(&self.campaign, self.round.descriptor().opening_key);
-        let fetch_parameters = || Handle::current().block_on(self.blobs.get(&path));
-        let parameters = self.scheme.has_parameters().then(fetch_parameters).transpose()?;
-        self.scheme.unmask(SumInputs {
+        let fetch_parameters = || Handle::current().block_on(blobs.get(&path));
+        let parameters = scheme.has_parameters().then(fetch_parameters).transpose()?;
+        scheme.unmask(SumInputs {
             round: &self.round,
-            opening_secret: &self.opening_secret,
             parameters: parameters.as_deref(),
-            committee: &committee.0,
-            round_keys: cohort.iter().map(|member| &member.round_key.0[..]).collect(),
-            seals: &mut self.seals(),
-            responses: responses.iter().map(|(holder, bytes)| (*holder, &bytes.0[..])).collect(),
-            parts: parts.iter().map(|blobs| stored_parts(&self.blobs, blobs)).collect(),
-            uploads: &mut self.blobs.read_each(parts.iter().flatten()).map(|part| Ok(part?)),
+            sealed: self.sealed.inputs(&mut self.sealed.seals())?,
+            parts: work.parts.iter().map(|parts| stored_parts(blobs, parts)).collect(),
+            uploads: &mut blobs.read_each(work.parts.iter().flatten()).map(|part| Ok(part?)),
             averager: &|| self.averager(),
         })
     }
@@ -50,22 +89,13 @@ impl MaskedSum {
     /// Loads the model and the optimiser's state, to which the unmasked sums are applied.
     fn averager(&self) -> Result<Averager, BoxError> {
         let (model, spec) = (self.server_model()?, &self.campaign.spec);
-        let layout = Layout::new(model.model().schema(), self.round.descriptor().encoding.clone())?;
-        let weights: Vec<_> = self.work.cohort.iter().map(|member| member.weight).collect();
+        let layout = self.round.layout(model.model().schema())?;
+        let weights: Vec<_> = self.sealed.work.cohort.iter().map(|member| member.weight).collect();
         let moments = self.files.moments.as_ref().map(|blob| self.read_model(blob)).transpose()?;
         let (algorithm, statistics) =
             (spec.optimiser.algorithm()?, RunningStatistics(spec.statistics.clone()));
         let optimiser = Optimiser::new(algorithm, statistics, moments.unwrap_or_default());
         Ok(Averager::new(layout, optimiser, model, &weights)?.min_reporters(spec.min_cohort))
-    }
-
-    /// Each member's seal, in the cohort's order, checked against its digest.
-    fn seals(&self) -> impl Iterator<Item = Result<Bytes, BoxError>> {
-        let blobs = || self.work.cohort.iter().map(|member| &member.seal);
-        blobs().zip(self.blobs.read_each(blobs())).map(|(blob, seal)| {
-            let seal = seal?;
-            check_digest(blob, Digest::of(&seal)).map(|()| seal)
-        })
     }
 
     fn server_model(&self) -> Result<ServerModel, BoxError> {
@@ -77,7 +107,8 @@ impl MaskedSum {
     }
 
     fn read_model(&self, blob: &Blob) -> Result<Model, BoxError> {
-        let mut reader = Digesting::new(Handle::current().block_on(self.blobs.reader(&blob.path))?);
+        let mut reader =
+            Digesting::new(Handle::current().block_on(self.sealed.blobs.reader(&blob.path))?);
         let model = file::read_stored(&mut reader, blob.bytes).map_err(io_error)?;
         check_digest(blob, reader.digest())?;
         Ok(model)

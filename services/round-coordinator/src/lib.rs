@@ -4,6 +4,7 @@
 //! - `round` is the state machine that decides when a phase closes and what follows.
 //! - `driver` starts each round, applies those decisions, and hands the round to an aggregator.
 //! - `model_delivery` encrypts a round's model, and `message_rules` says what its messages must be.
+//! - `roster` finds the clients for a new round: a random draw, or for a sum the campaign's list.
 //! - `online` tracks heartbeats. `absences` and `warnings` hold what the tenant should know.
 //! - `dashboard` serves the pages, which use only the public routes.
 //! - `garbage_collector` removes the blobs of what has been deleted.
@@ -20,6 +21,7 @@ mod live_round;
 mod message_rules;
 mod model_delivery;
 mod online;
+mod roster;
 mod round;
 mod routes;
 #[cfg(test)]

@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use bytes::Bytes;
 use keyfold_api::{Campaign, Client, Opaque};
 use keyfold_protocol::server::ContentKey;
-use keyfold_protocol::{CheckedDescriptor, Digesting, ServerKey, system_rng};
+use keyfold_protocol::{Digesting, ModelRef, RoundId, ServerKey, system_rng};
 use keyfold_store::blobs::{Blob, Path};
 use keyfold_store::{Error, Result};
 use rand::CryptoRng;
@@ -19,7 +19,8 @@ const MANY_MEMBERS: usize = 128;
 
 /// A round's model on its way to the roster.
 pub(crate) struct ModelDelivery {
-    pub round: CheckedDescriptor,
+    pub round: RoundId,
+    pub model: ModelRef,
     pub members: Vec<Client>,
     pub model_key: ServerKey,
 }
@@ -37,7 +38,7 @@ impl ModelDelivery {
         output: impl Write,
         rng: &mut impl CryptoRng,
     ) -> Result<Vec<Opaque>> {
-        let key = ContentKey::generate(&self.round, rng);
+        let key = ContentKey::generate(self.round, self.model, rng);
         let wrap = |member: &Client| {
             key.wrap(&self.model_key, member.identity, member.exchange_key).map(Opaque)
         };
@@ -49,7 +50,7 @@ impl ModelDelivery {
         let mut model = Digesting::new(model);
         key.encrypt(&mut model, output)?;
         // A client that got a damaged model would conclude that the server is cheating, and leave.
-        if model.digest() != self.round.descriptor().model.digest {
+        if model.digest() != self.model.digest {
             return Err(Error::corrupt("the campaign's latest model does not match its digest"));
         }
         Ok(wrapped)
@@ -61,12 +62,13 @@ impl Coordinator {
     pub(crate) async fn deliver(
         &self,
         campaign: &Campaign,
+        number: u64,
         model: &Blob,
         delivery: ModelDelivery,
     ) -> Result<Vec<Opaque>> {
-        let path = ModelDelivery::path(campaign, delivery.round.descriptor().round);
+        let path = ModelDelivery::path(campaign, number);
         let plain = self.blobs.reader(&model.path).await?;
-        let round = delivery.round.id();
+        let round = delivery.round;
         let encrypt = |output: &mut dyn Write| delivery.encrypt(plain, output, &mut system_rng());
         // Encryption adds a header, and far less than one byte in a thousand.
         let bytes = model.bytes + model.bytes / 1000 + 1000;

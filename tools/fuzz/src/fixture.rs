@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 use keyfold_model::encoding::{Encoding, Layout, Metrics, RangeHistory, Update};
 use keyfold_model::{Model, Tensor, Tied, bf16};
 use keyfold_protocol::client::{
-    AcceptedRound, Answered, Client, Policy, Refusal, Upload, Uploaded,
+    AcceptedRound, Answered, Client, Policy, Prepared, Refusal, Upload,
 };
 use keyfold_protocol::server::ContentKey;
 use keyfold_protocol::{
@@ -52,7 +52,7 @@ impl RoundFixture {
             metrics: vec!["loss".into()],
         };
         let descriptor = Descriptor {
-            scheme: SchemeId::keyfold(),
+            scheme: SchemeId::keyfold(keyfold_protocol::Version::One),
             campaign: Uuid::nil(),
             round: 1,
             nonce: [0; 32],
@@ -66,6 +66,8 @@ impl RoundFixture {
             equal_weights: true,
             encoding: encoding.clone(),
             parameters: None,
+            kind: None,
+            vectors: Vec::new(),
         };
         Self {
             layout: Layout::new(model.schema(), encoding).unwrap(),
@@ -108,7 +110,7 @@ impl RoundFixture {
         opened.encode(received, self.model.clone(), metrics).unwrap()
     }
 
-    pub(crate) fn mask(&self, client: usize) -> (Upload, Uploaded) {
+    pub(crate) fn mask(&self, client: usize) -> (Upload, Prepared) {
         let opened = self.opened(client);
         let received = opened.receive(&self.encrypted_model()[..]).unwrap();
         opened.mask(received, self.model.clone(), &Metrics::new(), &mut rng(client)).unwrap()
@@ -128,6 +130,6 @@ impl RoundFixture {
     }
 
     fn content_key(&self) -> ContentKey {
-        ContentKey::generate(&self.round, &mut rng(4))
+        ContentKey::generate(self.round.id(), self.round.descriptor().model, &mut rng(4))
     }
 }

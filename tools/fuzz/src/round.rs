@@ -56,12 +56,14 @@ pub(crate) fn receive(message: &[u8]) -> bool {
         Some(b'D') => {
             Committee::parse(id, message).is_ok() && FIXTURE.answer(0).1.seal(message).is_ok()
         }
-        Some(b'S') => (0..3).any(|spares| Seal::parse(id, spares, message).is_ok()),
+        Some(b'S') => (0..3).any(|spares| {
+            Seal::check(id, keyfold_protocol::SealShape::KEY, 2, spares, message).is_ok()
+        }),
         Some(b'C') => {
             let holder = || FIXTURE.answer(0).1.seal(&COMMITTEE).unwrap().1.unwrap();
             Challenge::parse(id, message).is_ok() && holder().respond(message).is_ok()
         }
-        _ => Response::parse(id, message).is_ok(),
+        _ => Response::parse(id, keyfold_protocol::SealShape::KEY, message).is_ok(),
     }
 }
 

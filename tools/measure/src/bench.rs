@@ -9,7 +9,9 @@ use anyhow::{Context, Result};
 use keyfold_model::encoding::{Averager, Encoding, Layout, Metrics, RangeHistory};
 use keyfold_model::{Model, Optimiser, RunningStatistics, ServerModel, Tied};
 use keyfold_protocol::client::{Answered, Client, Policy};
-use keyfold_protocol::server::{self, ContentKey, KeySum, PartSum, SealSum, Unmasker, UploadCheck};
+use keyfold_protocol::server::{
+    self, ContentKey, PartSum, SealSum, SecretSum, Unmasker, UploadCheck,
+};
 use keyfold_protocol::{
     Challenge, CheckedDescriptor, ClientKeys, Committee, Descriptor, Digest, Digesting, ModelRef,
     Response, RoundKey, SchemeId, Seal, ServerKey, random_bytes, spares, system_rng,
@@ -117,7 +119,7 @@ impl BenchServer {
         meter.time("send_model", || model.write(&mut hashed))?;
         let (round, descriptor, layout, key) = meter.time("open", || {
             let descriptor = Descriptor {
-                scheme: SchemeId::keyfold(),
+                scheme: SchemeId::keyfold(keyfold_protocol::Version::One),
                 campaign: Default::default(),
                 round: ROUND,
                 nonce: random_bytes(),
@@ -131,11 +133,13 @@ impl BenchServer {
                 equal_weights: false,
                 encoding: steady_encoding(model, weights)?,
                 parameters: None,
+                kind: None,
+                vectors: Vec::new(),
             };
             let (bytes, layout) =
                 (descriptor.to_bytes(), Layout::new(model.schema(), descriptor.encoding)?);
             let round = CheckedDescriptor::parse(&bytes)?;
-            let key = ContentKey::generate(&round, &mut system_rng());
+            let key = ContentKey::generate(round.id(), round.descriptor().model, &mut system_rng());
             for (member, keys) in members.iter_mut().zip(public_keys) {
                 member.wrapped_key = key.wrap(&model_key, keys.identity, keys.exchange_key)?;
             }
@@ -177,8 +181,9 @@ impl BenchServer {
         members: &mut [BenchClient],
         answers: Vec<(RoundKey, Answered)>,
         holders: usize,
-    ) -> Result<KeySum> {
-        let (id, meter) = (self.round.id(), &mut self.meter);
+    ) -> Result<SecretSum> {
+        let (id, shape) = (self.round.id(), self.round.seal_terms().shape());
+        let meter = &mut self.meter;
         let round_keys = Vec::from_iter(answers.iter().map(|(round_key, _)| *round_key));
         let (committee, notice, challenge) = meter.time("roll_call", || {
             let spares = spares(holders as u32, 0, None);
@@ -186,14 +191,14 @@ impl BenchServer {
             let notice = committee.to_bytes(id);
             (committee, notice, Challenge::new(round_keys).to_bytes(id))
         });
-        let mut seals =
-            meter.time("seals", || SealSum::new(&self.round, &committee, &self.opening_key));
+        let mut seals = meter
+            .time("seals", || SealSum::new(self.round.seal_terms(), &committee, &self.opening_key));
         let mut responses = BTreeMap::new();
         for (member, (round_key, answered)) in members.iter_mut().zip(answers) {
             let (seal, holder) = member.meter.time("seal", || answered.seal(&notice))?;
             member.sent += seal.len();
             meter.time("seals", || {
-                Seal::parse(id, committee.spares, &seal)?;
+                Seal::check(id, shape, holders, committee.spares, &seal)?;
                 black_box(Digest::of(&seal));
                 seals.add(&round_key, &seal)
             })?;
@@ -203,14 +208,14 @@ impl BenchServer {
             member.sent += response.len();
             responses.insert(
                 round_key.identity,
-                meter.time("seals", || Response::parse(id, &response))?,
+                meter.time("seals", || Response::parse(id, shape, &response))?,
             );
         }
         Ok(meter.time("seals", || seals.finish(&responses))?)
     }
 
     /// Adds the uploads, unmasks their sum with `key`, and returns the new model.
-    fn sum(&mut self, key: KeySum, averager: Averager) -> Result<ServerModel> {
+    fn sum(&mut self, key: SecretSum, averager: Averager) -> Result<ServerModel> {
         let meter = &mut self.meter;
         let mut unmasking = meter.time("unmask", || Unmasker::new(&self.round, key, averager));
         for (part, terms) in (0..).zip(&self.uploads) {

@@ -65,15 +65,24 @@ impl Create {
             Ok(spec) => spec,
         };
         let model = self.model.or(file.model.map(|model| path.with_file_name("").join(model)));
-        let model =
-            model.context("the campaign needs a model: pass --model, or name it in the file")?;
+        match (&model, &spec.study) {
+            (None, None) => {
+                bail!("the campaign needs a model: pass --model, or name it in the file")
+            }
+            (Some(_), Some(_)) => bail!("a study has no model: leave out either"),
+            _ => {}
+        }
         let keep_models = self.keep_models.or(file.keep_models);
         ensure!(keep_models != Some(0), "{}: keep_models must be at least 1", in_file());
 
         // Checked first, so that a bad file does not leave a draft holding the name.
-        models::inspect(&model, &spec).await?;
+        if let Some(model) = &model {
+            models::inspect(model, &spec).await?;
+        }
         let id = draft(admin, &spec).await?.id;
-        models::upload(admin, id, &model).await?;
+        if let Some(model) = &model {
+            models::upload(admin, id, model).await?;
+        }
         let campaign = admin.keep_models(id, keep_models).await?;
         if let Some(members) = members {
             admin.admit_all(id, &members).await?;

@@ -30,7 +30,7 @@ impl Invite {
         let public = public.as_ref().unwrap_or(admin.server());
         let campaign = self.named.find(admin).await?;
         let issued = self.limits.issue(admin).await?;
-        let mut invite = keyfold_sdk::Invite::new(admin.server(), campaign.id, issued.secret);
+        let mut invite = keyfold_sdk::Invite::to(admin.server(), &campaign, issued.secret);
         invite.url = public.url().into();
         invite.authorities.take_if(|_| self.public_certificate);
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use clap::Args;
 use keyfold_sdk::{
-    CampaignChange, CampaignSpec, EarlyStop, Goal, Membership, Optimiser, OptimiserName,
-    SchemeName, Weighting,
+    CampaignChange, CampaignSpec, EarlyStop, EvaluationTerms, Goal, Membership, Metric, Optimiser,
+    OptimiserName, SchemeName, Weighting,
 };
 use serde_json::Value;
 
@@ -66,12 +66,20 @@ pub(crate) struct SpecFlags {
     /// keyfold, or for research only insecure-published-512 or insecure-published-2048 [default: keyfold]
     #[arg(long, value_name = "NAME")]
     scheme: Option<SchemeName>,
+    /// 2 adds post-quantum pads and exact sums [default: 1, or 2 if the campaign evaluates]
+    #[arg(long, value_name = "VERSION")]
+    protocol: Option<u32>,
+    /// Let the members fetch the final model: true or false [default: only with protocol 2]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    share_final_model: Option<bool>,
     #[command(flatten)]
     changeable: ChangeableFlags,
     #[command(flatten)]
     optimiser: OptimiserFlags,
     #[command(flatten)]
     early_stop: EarlyStopFlags,
+    #[command(flatten)]
+    evaluation: EvaluationFlags,
 }
 
 /// The flags for the terms that `keyfold campaign update` can change later.
@@ -146,6 +154,21 @@ struct EarlyStopFlags {
     min_delta: Option<f64>,
 }
 
+/// The flags for the evaluation of a campaign's models on the sites' own test data.
+#[derive(Args)]
+#[command(next_help_heading = "Evaluation")]
+struct EvaluationFlags {
+    /// Measure these on the sites' pooled test rows: accuracy, confusion_matrix, precision, recall, f1, auc, calibration, mse
+    #[arg(long, value_name = "METRICS", value_delimiter = ',')]
+    evaluate: Vec<Metric>,
+    /// Evaluate every n-th version, and the last [default: every one]
+    #[arg(long = "evaluate-every", value_name = "N")]
+    every: Option<u32>,
+    /// How many sites the evaluations are summed over [default: the members, or the first roster]
+    #[arg(long, value_name = "N")]
+    sites: Option<u32>,
+}
+
 /// Sets each field of `$terms` for which `$flags` has a value.
 macro_rules! overlay {
     ($terms:expr, $flags:expr; $($field:ident),*) => {$(
@@ -196,6 +219,17 @@ impl EarlyStopFlags {
     }
 }
 
+impl EvaluationFlags {
+    fn apply(self, spec: &mut CampaignSpec) {
+        overlay!(spec, self; sites);
+        if !self.evaluate.is_empty() || self.every.is_some() {
+            let terms = spec.evaluation.get_or_insert_with(EvaluationTerms::default);
+            overlay!(terms, self; every);
+            replace(&mut terms.metrics, self.evaluate);
+        }
+    }
+}
+
 impl SpecFlags {
     /// Whether the flags give the terms of an early stop, but not its metric.
     pub(super) fn lack_a_metric(&self) -> bool {
@@ -207,7 +241,8 @@ impl SpecFlags {
     pub(super) fn apply(self, spec: &mut CampaignSpec) {
         overlay!(spec, self; name, rounds, membership, min_cohort, colluders);
         overlay!(spec, self; max_key_holders, spares, precision, range, weighting, max_weight);
-        overlay!(spec, self; min_range, frozen_digest, scorer, scheme);
+        overlay!(spec, self; min_range, frozen_digest, scorer, scheme, protocol, share_final_model);
+        self.evaluation.apply(spec);
         self.optimiser.apply(&mut spec.optimiser);
         self.early_stop.apply(&mut spec.early_stop);
         // Settings bypass the change, where null means "remove": here null is a valid value.
@@ -228,6 +263,7 @@ pub(super) fn flag_for(field: &str) -> Option<String> {
         "timeouts.upload_ms" => "upload_timeout",
         "timeouts.grace_ms" => "grace",
         "timeouts.presence_ms" => "presence_timeout",
+        "evaluation" | "evaluation.metrics" => "evaluate",
         "optimiser.name" => "optimiser",
         "optimiser.learning_rate" => "server_learning_rate",
         _ if field.starts_with("timeouts.") => "phase_timeout",

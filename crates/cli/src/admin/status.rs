@@ -6,7 +6,7 @@ use anyhow::Result;
 use clap::Args;
 use keyfold_sdk::{
     Absence, AbsenceReason, Activity, Admin, Best, Campaign, CampaignSpec, Client, Phase, Round,
-    Wait,
+    RoundKind, Wait,
 };
 use serde_json::json;
 
@@ -70,6 +70,7 @@ pub(super) fn happening(campaign: &Campaign, activity: &Activity) -> Option<Stri
         (_, Some(it)) => {
             let work = match it.phase {
                 Phase::Upload => "training",
+                Phase::RollCall if campaign.spec.study.is_some() => "answering",
                 _ => "exchanging keys",
             };
             let (round, done, all, deadline) = (it.round, it.answered, it.called, time(it.deadline));
@@ -77,6 +78,8 @@ pub(super) fn happening(campaign: &Campaign, activity: &Activity) -> Option<Stri
         }
         (Wait::InitialModel, _) => "Waiting for its initial model".into(),
         (Wait::Start, _) => "Waiting for `keyfold campaign start`".into(),
+        (Wait::Question, _) => "Waiting for a question".into(),
+        (Wait::Clients, _) if campaign.spec.study.is_some() || campaign.progress.completion.is_some() => "Waiting for every site of its list to be online".into(),
         (Wait::Clients, _) => format!("Waiting for {} clients to be online", campaign.spec.quorum()),
         (Wait::Quota, _) => "Waiting for room in the tenant's quota: see `keyfold tenant inspect`".into(),
         (Wait::Aggregator, _) => "The server is computing".into(),
@@ -115,6 +118,18 @@ pub(super) fn best(campaign: &Campaign) -> Option<String> {
     })
 }
 
+/// A campaign's state, with why it is complete if it is.
+pub(super) fn state(Campaign { state, progress, .. }: &Campaign) -> String {
+    match progress.completion {
+        Some(reason) if progress.lacks_last_evaluation => {
+            format!("{state} ({reason}), without its last evaluation")
+        }
+        Some(reason) if state.has_ended() => format!("{state} ({reason})"),
+        Some(_) => format!("{state}, with only its last evaluation left"),
+        None => state.to_string(),
+    }
+}
+
 fn describe(campaign: &Campaign, activity: &Activity, awaited: &[Client]) -> String {
     let name = |client: &Client| client.name.clone().unwrap_or_else(|| client.id.to_string());
     let awaited = Vec::from_iter(awaited.iter().map(name)).join(", ");
@@ -134,11 +149,10 @@ fn describe(campaign: &Campaign, activity: &Activity, awaited: &[Client]) -> Str
     });
     let duration = |milliseconds| humantime::format_duration(Duration::from_millis(milliseconds));
     let presence = duration(spec.timeouts.presence_ms);
-    let completed = progress.completion.map(|reason| format!("completed ({reason})"));
     let mut rows = vec![
         ("Name", spec.name.clone()),
         ("Id", campaign.id.to_string()),
-        ("State", completed.unwrap_or(campaign.state.to_string())),
+        ("State", state(campaign)),
         ("Model version", or_dash(campaign.model_version)),
         ("Models kept", campaign.retention.keep_models.map_or("all".into(), |n| n.to_string())),
         ("Membership", spec.membership.to_string()),
@@ -146,6 +160,7 @@ fn describe(campaign: &Campaign, activity: &Activity, awaited: &[Client]) -> Str
         ("Best metric", or_dash(best(campaign))),
         ("Optimiser", spec.optimiser.name.to_string()),
         ("Privacy", privacy),
+        ("Protocol", spec.protocol.to_string()),
         ("Upload timeout", duration(spec.timeouts.upload_ms).to_string()),
         ("Online", format!("{} heard from in the last {presence}", activity.online)),
         ("Now", or_dash(now)),
@@ -159,6 +174,9 @@ fn describe(campaign: &Campaign, activity: &Activity, awaited: &[Client]) -> Str
 /// A round's cells under [`ROUND_COLUMNS`].
 pub(super) fn row(round: &Round) -> [String; 6] {
     let mut notes = Vec::from_iter(round.void.iter().map(ToString::to_string));
+    if round.kind == RoundKind::Sum {
+        notes.insert(0, if round.outcome.is_some() { "evaluation" } else { "sums" }.into());
+    }
     if let Some(outcome) = &round.outcome {
         notes.extend(outcome.unchanged.then(|| "no client changed the model".into()));
         notes.extend(outcome.metrics.iter().map(|(name, mean)| format!("{name} {mean:.4}")));

@@ -8,7 +8,7 @@ use clap::Args;
 use keyfold_sdk::{Activity, Admin, CampaignId, Error, Wait};
 
 use super::args::CampaignArg;
-use super::status::{ROUND_COLUMNS, absence, best, happening, row};
+use super::status::{ROUND_COLUMNS, absence, best, happening, row, state};
 use crate::output::{Output, StatusLine};
 use crate::target::TargetFlags;
 
@@ -64,9 +64,8 @@ impl Watch {
             tokio::time::sleep(INTERVAL).await;
         };
         drop(watcher);
-        let reason = ended.progress.completion.map_or(String::new(), |it| format!(" ({it})"));
         let best = best(&ended).map_or(String::new(), |best| format!("\nBest: {best}"));
-        let text = format_args!("Campaign {} is {}{reason}{best}", ended.spec.name, ended.state);
+        let text = format_args!("Campaign {} is {}{best}", ended.spec.name, state(&ended));
         output.print(&ended, text)
     }
 }

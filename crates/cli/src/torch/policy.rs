@@ -35,6 +35,9 @@ pub(super) struct PolicyFlags {
     /// Refuse a round with fewer key holders
     #[arg(long, value_name = "N", default_value_t = 0)]
     min_key_holders: u32,
+    /// Refuse a round under an earlier version of the protocol
+    #[arg(long, value_name = "VERSION", default_value_t = 1)]
+    min_protocol: u32,
 }
 
 impl PolicyFlags {
@@ -48,6 +51,7 @@ impl PolicyFlags {
             min_range: self.min_range,
             min_precision: self.min_precision,
             min_key_holders: self.min_key_holders,
+            min_protocol: self.min_protocol,
         };
         options.policy()
     }

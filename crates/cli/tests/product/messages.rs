@@ -82,9 +82,13 @@ async fn a_bad_round_key_seal_or_response_is_refused(deployment: &Deployment) {
 
     for _ in 0..3 {
         let (phase, message) = puppets[0].prepare().await;
-        let round = RoundId(message[4..HEADER_BYTES].try_into().unwrap());
-        let signed =
-            |keys: &ClientKeys, key| RoundKey::sign(round, keys, ExchangeKey(key)).to_bytes(round);
+        let round = RoundId {
+            hash: message[4..HEADER_BYTES].try_into().unwrap(),
+            version: keyfold_protocol::Version::One,
+        };
+        let signed = |keys: &ClientKeys, key| {
+            RoundKey::sign(round, keys, ExchangeKey(key), None).to_bytes(round, None)
+        };
         let mut cases = vec![
             (changed(&message, |bytes| bytes.push(0)), "should have"),
             (message[..message.len() - 1].to_vec(), "should have"),

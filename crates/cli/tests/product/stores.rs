@@ -53,6 +53,8 @@ fn round(number: u64, base_version: u64) -> NewRound {
         precision: 16,
         upload_bytes,
         reserved_bytes,
+        subject: keyfold_store::catalog::RoundSubject::Training,
+        list: None,
     }
 }
 

@@ -9,7 +9,9 @@ use super::exact::FRACTION_BITS;
 use super::layout::{Overlap, uploaded_tensors};
 use super::range::{COUNTERS, ChangeHistogram};
 use super::reporters::proves_at_least;
+use super::sealed::{self, MetricSum, ScalarSum};
 use super::{Bounds, Layout, Metrics, power_of_two, to_float};
+use crate::numbers::NamedValues;
 use crate::{Mismatch, Optimiser, ServerModel};
 
 /// A streaming decoder that turns the unmasked sums into the cohort's weighted mean, and applies
@@ -23,7 +25,7 @@ pub struct Averager {
     server_model: ServerModel,
     /// Each client's weight, in ascending order.
     weights: Vec<u64>,
-    /// A metric's mean is withheld unless the weights prove that this many clients reported it.
+    /// A metric's mean is withheld unless this many clients are known to have reported it.
     min_reporters: usize,
     total_weight: u64,
     /// The weights' greatest common divisor.
@@ -32,6 +34,8 @@ pub struct Averager {
     offset: usize,
     /// The sums of the counters, metrics and integer scalars, kept until [`Self::finish`].
     tail: Vec<u64>,
+    /// The sums of the metrics and integer scalars, if they came in the seals.
+    sealed: NamedValues,
 }
 
 /// The result of a round: the next model, the state for the next round, and the metrics.
@@ -97,6 +101,7 @@ impl Averager {
             min_reporters: 1,
             offset: 0,
             tail: Vec::new(),
+            sealed: NamedValues::new(),
         })
     }
 
@@ -104,6 +109,12 @@ impl Averager {
     #[must_use]
     pub fn min_reporters(self, clients: u32) -> Self {
         Self { min_reporters: clients as usize, ..self }
+    }
+
+    /// Takes the sums of the layout's sealed vectors.
+    #[must_use]
+    pub fn sealed_sums(self, sealed: NamedValues) -> Self {
+        Self { sealed, ..self }
     }
 
     /// The layout that the sums must follow.
@@ -186,34 +197,51 @@ impl Averager {
             }
         }
 
-        let codec = self.layout.limb_codec();
-        let mut numbers = limbs.chunks(codec.limbs()).map(|limbs| codec.join(limbs, clients));
+        let (metric_sums, scalar_sums) = match self.layout.has_limbs {
+            true => self.join_limbs(limbs),
+            false => sealed::decode(&self.sealed, clients, self.total_weight)?,
+        };
         let (mut metrics, mut withheld) = (Metrics::new(), Vec::new());
-        for (name, sum) in self.layout.encoding.metrics.iter().zip(&mut numbers) {
-            if proves_at_least(self.min_reporters, sum.weight, &self.weights) {
-                let mean = sum.product as f64 * power_of_two(-FRACTION_BITS) / sum.weight as f64;
-                metrics.insert(name.clone(), mean);
+        for (name, sum) in self.layout.encoding.metrics.iter().zip(metric_sums) {
+            let has_enough = match sum.reporters {
+                Some(reporters) => reporters >= self.min_reporters && sum.weight > 0,
+                None => proves_at_least(self.min_reporters, sum.weight, &self.weights),
+            };
+            if has_enough {
+                metrics.insert(name.clone(), sum.weighted_value / sum.weight as f64);
             } else if sum.weight > 0 {
                 withheld.push(name.clone());
             }
         }
         let mut unchanged = bounds.is_empty();
-        for (name, sum) in self.layout.scalars.iter().zip(numbers) {
+        for (name, sum) in self.layout.scalars.iter().zip(scalar_sums) {
             if sum.weight != self.total_weight {
                 return Err(Inconsistent::Weights(name.clone()));
             }
-            unchanged &= sum.product == 0;
-            self.server_model.add_fractions(
-                name,
-                0,
-                &[sum.product >> FRACTION_BITS],
-                sum.weight.into(),
-            );
+            unchanged &= sum.weighted_change == 0;
+            self.server_model.add_fractions(name, 0, &[sum.weighted_change], sum.weight.into());
         }
 
         self.server_model.copy_ties(&self.layout.encoding.tied);
         let Self { server_model, optimiser, .. } = self;
         Ok(RoundResult { server_model, optimiser, bounds, clipped, metrics, withheld, unchanged })
+    }
+
+    /// Reassembles the metrics and the integer scalars from the sums of their limbs.
+    fn join_limbs(&self, limbs: &[u64]) -> (Vec<MetricSum>, Vec<ScalarSum>) {
+        let codec = self.layout.limb_codec();
+        let mut sums = limbs.chunks(codec.limbs()).map(|it| codec.join(it, self.weights.len()));
+        let metrics = sums.by_ref().take(self.layout.encoding.metrics.len()).map(|sum| MetricSum {
+            weight: sum.weight,
+            weighted_value: sum.product as f64 * power_of_two(-FRACTION_BITS),
+            reporters: None,
+        });
+        let metrics = metrics.collect();
+        let scalars = sums.map(|sum| ScalarSum {
+            weight: sum.weight,
+            weighted_change: sum.product >> FRACTION_BITS,
+        });
+        (metrics, scalars.collect())
     }
 }
 

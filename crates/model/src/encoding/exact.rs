@@ -1,10 +1,10 @@
-//! Encodes the numbers that are not quantised: metrics, and the changes of integer scalars.
+//! Encodes the numbers that are not quantised, as version 1 of the protocol sends them: in limbs.
 
 use super::{power_of_two, round};
 use crate::constant_time::ConstantTime;
 
 /// The number of fixed-point bits after the binary point.
-pub(super) const FRACTION_BITS: i32 = 40;
+pub(crate) const FRACTION_BITS: i32 = 40;
 /// Added to each number so that it is not negative.
 const BIAS: i128 = 1 << 111;
 const WEIGHT_BITS: u32 = 32;
@@ -24,14 +24,10 @@ impl WeightedValue {
         let product = f64::from(weight) * value * power_of_two(FRACTION_BITS);
         let ct = ConstantTime::new();
         let fits = ct.is_nonzero((product.abs() < BIAS as f64).into());
-        // A cast to i128 branches on the value, so convert it in three pieces that each fit an i64.
-        let (mut rest, mut product) = (ct.keep_if(fits, product), 0);
-        for shift in [74, 37, 0] {
-            let part = round(rest * power_of_two(-shift));
-            rest -= part as f64 * power_of_two(shift);
-            product += i128::from(part) << shift;
+        Self {
+            weight: u64::from(weight) * fits,
+            product: to_fixed_point(ct.keep_if(fits, product), 0.0),
         }
-        Self { weight: u64::from(weight) * fits, product }
     }
 
     /// Encodes the change of an integer scalar, or returns `None` if it is too large.
@@ -41,6 +37,19 @@ impl WeightedValue {
         let fits = ((product + limit) as u128) < 2 * limit as u128;
         fits.then(|| Self { weight: weight.into(), product: product << FRACTION_BITS })
     }
+}
+
+/// Rounds `steps + noise` to an integer, for `steps` below 2^112 in size and a small `noise`.
+///
+/// A cast to i128 branches on the value, so this converts it in three pieces that each fit an i64.
+pub(crate) fn to_fixed_point(steps: f64, noise: f64) -> i128 {
+    let (mut rest, mut whole) = (steps, 0);
+    for shift in [74, 37, 0] {
+        let part = round(rest * power_of_two(-shift));
+        rest -= part as f64 * power_of_two(shift);
+        whole += i128::from(part) << shift;
+    }
+    whole + i128::from(round(rest + noise))
 }
 
 /// A codec that splits a [`WeightedValue`] into limbs small enough to upload as ordinary values,

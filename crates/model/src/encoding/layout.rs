@@ -14,7 +14,8 @@ const TRAILING_ZEROS: usize = 64;
 /// The position of everything in the vector of integers that each client uploads.
 ///
 /// The order is: the quantised tensors by name, their counters, the metrics, the integer scalars by
-/// name, and zeros. The counters, metrics and scalars together are the *tail*.
+/// name, and zeros. The counters, metrics and scalars together are the *tail*. In version 2 of the
+/// protocol, the tail has only the counters.
 #[derive(Clone, Debug)]
 pub struct Layout {
     pub(super) encoding: Encoding,
@@ -22,6 +23,8 @@ pub struct Layout {
     pub(super) spans: Vec<TensorSpan>,
     /// The names of the integer tensors with one element, which are not quantised.
     pub(super) scalars: Vec<String>,
+    /// Whether the metrics and integer scalars are in the vector, and not in the seal.
+    pub(super) has_limbs: bool,
 }
 
 /// The position of one quantised tensor in the uploaded vector, with its type and clipping range.
@@ -60,6 +63,9 @@ pub enum EncodingError {
     /// The tied groups do not fit the model's tensors.
     #[error(transparent)]
     Tied(#[from] Mismatch),
+    /// The round's exact numbers are not the model's metrics and integer scalars.
+    #[error("the round's vectors are not those of its metrics and integer scalars")]
+    Vectors,
 }
 
 impl Layout {
@@ -85,7 +91,13 @@ impl Layout {
         if spans.len() != encoding.ranges.len() {
             return Err(EncodingError::ExtraRange);
         }
-        Ok(Self { encoding, schema, spans, scalars })
+        Ok(Self { encoding, schema, spans, scalars, has_limbs: true })
+    }
+
+    /// The same for version 2, whose metrics and integer scalars go in [`Self::sealed_vectors`].
+    #[must_use]
+    pub fn without_limbs(self) -> Self {
+        Self { has_limbs: false, ..self }
     }
 
     /// The length of the vector, before it is padded with more zeros to a whole block.
@@ -96,7 +108,8 @@ impl Layout {
     /// The indices of the tail: the counters, the metrics and the integer scalars.
     pub(super) fn tail(&self) -> std::ops::Range<usize> {
         let start = self.spans.last().map_or(0, |span| span.offset + span.len);
-        let exact = (self.encoding.metrics.len() + self.scalars.len()) * self.limb_codec().limbs();
+        let limbs = if self.has_limbs { self.limb_codec().limbs() } else { 0 };
+        let exact = (self.encoding.metrics.len() + self.scalars.len()) * limbs;
         start..start + self.spans.len() * COUNTERS + exact
     }
 

@@ -10,6 +10,7 @@ mod exact;
 mod layout;
 mod range;
 mod reporters;
+mod sealed;
 mod update;
 
 use std::collections::BTreeMap;
@@ -18,6 +19,7 @@ use std::ops::RangeInclusive;
 use serde::{Deserialize, Serialize};
 
 pub use averager::{Averager, Inconsistent, RoundResult};
+pub(crate) use exact::{FRACTION_BITS, to_fixed_point};
 pub use layout::{EncodingError, Layout};
 pub use range::{Bounds, Range, RangeHistory};
 pub use update::{Update, UpdateError, UpdateSummary};
@@ -69,6 +71,6 @@ fn to_float(x: u64) -> f64 {
 }
 
 /// Returns 2^`exponent`, which must be a normal f64.
-fn power_of_two(exponent: i32) -> f64 {
+pub(crate) fn power_of_two(exponent: i32) -> f64 {
     f64::from_bits(((1023 + exponent) as u64) << 52)
 }

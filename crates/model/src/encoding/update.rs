@@ -12,9 +12,10 @@ use rayon::prelude::*;
 use super::exact::WeightedValue;
 use super::layout::{Overlap, TensorSpan};
 use super::range::LargestChange;
-use super::{Layout, Metrics, round};
+use super::{Layout, Metrics, round, sealed};
 use crate::constant_time::ConstantTime;
 use crate::dtype::{Arithmetic, with_element};
+use crate::numbers::NamedValues;
 use crate::{Element, Mismatch, Model};
 
 /// The number of random bits with which each value is rounded stochastically.
@@ -32,6 +33,8 @@ pub struct Update {
     weight: u32,
     /// The encoded counters, metrics and integer scalars.
     tail: Vec<u32>,
+    /// The metrics and integer scalars, if they go in the seal.
+    sealed: NamedValues,
     /// Zero if every tensor is as it was received.
     changes: u64,
     /// The weight that is sent with each metric: 0 if it is absent, not finite or too large.
@@ -89,9 +92,9 @@ impl Update {
         let bytes = |name: &str| trained.get(name).map(|t| ConstantTimeBytes(t.bytes()));
         layout.encoding.tied.check_equal(bytes)?;
 
-        let (tail, metric_weights) = Default::default();
+        let (tail, sealed, metric_weights) = Default::default();
         let mut update =
-            Self { layout, received, trained, weight, tail, changes: 0, metric_weights };
+            Self { layout, received, trained, weight, tail, sealed, changes: 0, metric_weights };
         update.encode_tail(metrics)?;
         Ok(update)
     }
@@ -99,6 +102,11 @@ impl Update {
     /// The layout of the vector that [`Self::fill`] writes.
     pub fn layout(&self) -> &Layout {
         &self.layout
+    }
+
+    /// The values of the layout's sealed vectors. There are none if the layout has limbs.
+    pub fn sealed_values(&self) -> &NamedValues {
+        &self.sealed
     }
 
     /// Reports whether the model was unchanged, and which metrics were left out.
@@ -165,13 +173,7 @@ impl Update {
             self.changes |= largest.0;
             tail.extend(largest.counters());
         }
-        let codec = self.layout.limb_codec();
-        for name in &self.layout.encoding.metrics {
-            let value = metrics.get(name).copied().unwrap_or(f64::NAN);
-            let metric = WeightedValue::metric(self.weight, value);
-            self.metric_weights.push(metric.weight);
-            tail.extend(codec.split(&metric));
-        }
+        let (mut changes, mut scalars) = (Vec::new(), Vec::new());
         for name in &self.layout.scalars {
             let (trained, received) = (&self.trained.tensors[name], &self.received.tensors[name]);
             let change = with_element!(trained.dtype(), T => {
@@ -179,7 +181,21 @@ impl Update {
             });
             self.changes |= change as u64;
             let number = WeightedValue::integer(self.weight, change);
-            tail.extend(codec.split(&number.ok_or_else(|| UpdateError::TooLarge(name.clone()))?));
+            scalars.push(number.ok_or_else(|| UpdateError::TooLarge(name.clone()))?);
+            changes.push(change);
+        }
+        let names = &self.layout.encoding.metrics;
+        if self.layout.has_limbs {
+            let value = |name| metrics.get(name).copied().unwrap_or(f64::NAN);
+            let metrics = Vec::from_iter(
+                names.iter().map(|it| WeightedValue::metric(self.weight, value(it))),
+            );
+            self.metric_weights = metrics.iter().map(|metric| metric.weight).collect();
+            let codec = self.layout.limb_codec();
+            tail.extend(metrics.iter().chain(&scalars).flat_map(|number| codec.split(number)));
+        } else {
+            (self.sealed, self.metric_weights) =
+                sealed::encode(names, metrics, &changes, self.weight);
         }
         self.tail = tail;
         Ok(())

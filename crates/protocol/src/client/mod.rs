@@ -7,14 +7,21 @@
 //! | --- | --- | --- |
 //! | open | [`Client::open`], [`AcceptedRound::receive`] | |
 //! | upload | [`AcceptedRound::mask`] | the [`Upload`] |
-//! | roll call | [`Uploaded::answer`] | a round key |
+//! | roll call | [`Prepared::answer`] | a round key |
 //! | seal | [`Answered::seal`] | a seal |
 //! | response | [`Holder::respond`] | a response |
+//!
+//! A `sum` round starts with [`Client::open_sum`], [`OfferedSum::accept`] and
+//! [`AcceptedSum::contribute`] in place of the first two steps.
 
 mod open;
+mod peers;
 mod policy;
 mod refusal;
+mod response;
 mod seal;
+mod secrets;
+mod sum;
 mod upload;
 mod weights;
 
@@ -26,12 +33,14 @@ use uuid::Uuid;
 pub use open::{AcceptedRound, ReceiveError, ReceivedModel};
 pub use policy::{OfferedTerms, Policy};
 pub use refusal::Refusal;
-pub use seal::{Answered, Holder, Uploaded};
+pub use response::Holder;
+pub use seal::{Answered, Prepared};
+pub use sum::{AcceptedSum, OfferedSum};
 pub use upload::Upload;
 
 use self::weights::DeclaredWeights;
 use crate::envelope::ContentKey;
-use crate::{CheckedDescriptor, ClientKeys, RoundId, SchemeId};
+use crate::{CheckedDescriptor, ClientKeys, Descriptor, RoundId, SchemeId, SealTerms};
 
 /// A client's protocol state in one campaign, which lasts from round to round.
 #[derive(Debug)]
@@ -46,19 +55,19 @@ pub struct Client {
     joined: HashSet<RoundId>,
 }
 
-/// The client's keys, its policy and the round's descriptor, which each step passes to the next.
+/// The client's keys, its policy and the round's terms, which each step passes to the next.
 #[derive(Debug)]
 struct RoundContext {
     keys: Arc<ClientKeys>,
     policy: Arc<Policy>,
-    round: CheckedDescriptor,
+    terms: SealTerms,
 }
 
 impl Client {
     /// Makes a client that accepts only rounds of `campaign` that use Keyfold's own scheme.
     pub fn new(keys: Arc<ClientKeys>, policy: Policy, campaign: Uuid) -> Self {
         let (declared, joined) = Default::default();
-        let schemes = vec![SchemeId::keyfold()];
+        let schemes = SchemeId::own().into();
         Self { keys, policy: Arc::new(policy), campaign, schemes, declared, joined }
     }
 
@@ -89,9 +98,7 @@ impl Client {
     ) -> Result<AcceptedRound, Refusal> {
         let round = CheckedDescriptor::parse_among(&self.schemes, descriptor)?;
         let descriptor = round.descriptor();
-        if descriptor.campaign != self.campaign {
-            return Err(Refusal::Campaign(descriptor.campaign));
-        }
+        self.check_campaign(descriptor.campaign)?;
         self.policy.check_terms(descriptor)?;
 
         let max_weight = descriptor.encoding.max_weight;
@@ -104,12 +111,27 @@ impl Client {
             return Err(Refusal::WeightAboveMax { weight, max_weight });
         }
 
-        let content_key = ContentKey::unwrap(&round, &self.keys, wrapped_key)?;
-        if !self.joined.insert(round.id()) {
+        let Descriptor { model, model_key, .. } = *descriptor;
+        let content_key =
+            ContentKey::unwrap(round.id(), model, model_key, &self.keys, wrapped_key)?;
+        let context = self.join(round.seal_terms())?;
+        self.declared.round_opened();
+        Ok(AcceptedRound { context, round, weight, content_key })
+    }
+
+    fn check_campaign(&self, campaign: Uuid) -> Result<(), Refusal> {
+        (campaign == self.campaign).then_some(()).ok_or(Refusal::Campaign(campaign))
+    }
+
+    /// Notes that the client is in a round, unless it has been in that round before.
+    fn join(&mut self, terms: &SealTerms) -> Result<RoundContext, Refusal> {
+        if !self.joined.insert(terms.round) {
             return Err(Refusal::Repeated);
         }
-        self.declared.round_opened();
-        let context = RoundContext { keys: self.keys.clone(), policy: self.policy.clone(), round };
-        Ok(AcceptedRound { context, weight, content_key })
+        Ok(RoundContext {
+            keys: self.keys.clone(),
+            policy: self.policy.clone(),
+            terms: terms.clone(),
+        })
     }
 }

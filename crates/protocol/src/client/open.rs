@@ -7,17 +7,20 @@ use keyfold_model::encoding::{Layout, Metrics, Update};
 use keyfold_model::file::FileError;
 use rand::CryptoRng;
 
-use super::{Refusal, RoundContext, Upload, Uploaded};
+use super::{Prepared, Refusal, RoundContext, Upload, secrets};
 use crate::envelope::ContentKey;
 use crate::noise::Noise;
 use crate::prg::SecretKey;
-use crate::{CheckedDescriptor, Digesting, MessageError};
+use crate::residues::Residues;
+use crate::seal_vector::SealVector;
+use crate::{CheckedDescriptor, Digesting, MessageError, ModelRef, Version};
 use keyfold_kernel::Kernel;
 
 /// The state of a client that has accepted a round's terms, and has yet to upload.
 #[derive(Debug)]
 pub struct AcceptedRound {
     pub(super) context: RoundContext,
+    pub(super) round: CheckedDescriptor,
     pub(super) weight: u32,
     pub(super) content_key: ContentKey,
 }
@@ -43,7 +46,7 @@ pub enum ReceiveError {
 impl AcceptedRound {
     /// The round's checked descriptor.
     pub fn round(&self) -> &CheckedDescriptor {
-        &self.context.round
+        &self.round
     }
 
     /// This client's weight in the round's mean.
@@ -54,21 +57,8 @@ impl AcceptedRound {
     /// Decrypts the model, and checks its digest and that the round's encoding fits it. This is the
     /// paper's DSE.
     pub fn receive(&self, encrypted: impl Read) -> Result<ReceivedModel, ReceiveError> {
-        let descriptor = self.round().descriptor();
-        let mut plain = Digesting::new(self.content_key.decrypt(encrypted)?);
-        let model = Model::read(&mut plain);
-        if let Err(FileError::Io(error)) = model {
-            return Err(error.into());
-        }
-        // Read to the end even if parsing failed. That tells a broken transfer, which can be
-        // retried, from a model that is itself malformed.
-        io::copy(&mut plain, &mut io::sink())?;
-        if plain.digest() != descriptor.model.digest {
-            return Err(Refusal::ModelDigest.into());
-        }
-        let model = model.map_err(|error| Refusal::Model(error.to_string()))?;
-        let layout =
-            Layout::new(model.schema(), descriptor.encoding.clone()).map_err(Refusal::from)?;
+        let model = decrypt_model(&self.content_key, self.round.descriptor().model, encrypted)?;
+        let layout = self.round.layout(model.schema()).map_err(Refusal::from)?;
         Ok(ReceivedModel { model, layout })
     }
 
@@ -90,12 +80,39 @@ impl AcceptedRound {
         trained: Model,
         metrics: &Metrics,
         rng: &mut impl CryptoRng,
-    ) -> Result<(Upload, Uploaded), Refusal> {
+    ) -> Result<(Upload, Prepared), Refusal> {
         let update = self.encode(received, trained, metrics)?;
         let key = Noise::draw(Kernel::best(), &mut SecretKey::random(rng).stream(0));
         let upload = Upload::new(self.round(), update, &key, SecretKey::random(rng));
-        Ok((upload, Uploaded { context: self.context, key }))
+        let numbers = match self.round.id().version {
+            Version::One => Vec::new(),
+            Version::Two => {
+                secrets::encode(&self.context.terms, Some(upload.update().sealed_values()), rng).0
+            }
+        };
+        let secrets = SealVector { key: Some(Residues::from_noise(&key)), numbers };
+        Ok((upload, Prepared { context: self.context, secrets }))
     }
+}
+
+/// Decrypts a round's model, and checks that it is the one that the descriptor names.
+pub(super) fn decrypt_model(
+    key: &ContentKey,
+    expected: ModelRef,
+    encrypted: impl Read,
+) -> Result<Model, ReceiveError> {
+    let mut plain = Digesting::new(key.decrypt(encrypted)?);
+    let model = Model::read(&mut plain);
+    if let Err(FileError::Io(error)) = model {
+        return Err(error.into());
+    }
+    // Read to the end even if parsing failed. That tells a broken transfer, which can be retried,
+    // from a model that is itself malformed.
+    io::copy(&mut plain, &mut io::sink())?;
+    if plain.digest() != expected.digest {
+        return Err(Refusal::ModelDigest.into());
+    }
+    Ok(model.map_err(|error| Refusal::Model(error.to_string()))?)
 }
 
 impl ReceivedModel {

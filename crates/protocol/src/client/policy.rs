@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use keyfold_model::encoding::Range;
 
 use super::Refusal;
-use crate::{Descriptor, Identity, SchemeId};
+use crate::{Descriptor, Identity, SchemeId, SumDescriptor};
 
 /// A client's own conditions for taking part in a round.
 #[derive(Clone, Debug)]
@@ -17,6 +17,7 @@ pub struct Policy {
     min_range: Range,
     min_precision: u32,
     min_key_holders: u32,
+    min_protocol: u32,
     /// Whether to ask for as many key holders as the round's minimum cohort, too.
     holders_follow_cohort: bool,
 }
@@ -37,6 +38,24 @@ pub struct OfferedTerms {
     pub precision: u32,
     /// The largest number of key holders that a round can have.
     pub key_holders: u32,
+    /// The version of the protocol.
+    pub protocol: u32,
+}
+
+impl OfferedTerms {
+    /// The terms of `sum` rounds over this many sites. Their numbers are not weighted, clipped or
+    /// quantised.
+    pub fn of_sums(sites: u32, colluders: u32) -> Self {
+        Self {
+            min_cohort: sites,
+            colluders,
+            equal_weights: true,
+            range: Range::MAX,
+            precision: u32::MAX,
+            key_holders: sites,
+            protocol: 2,
+        }
+    }
 }
 
 /// Asks only for a cohort of at least three. In a cohort of two, each client can work out the
@@ -51,6 +70,7 @@ impl Default for Policy {
             min_range: Range::MIN,
             min_precision: 0,
             min_key_holders: 0,
+            min_protocol: 0,
             holders_follow_cohort: false,
         }
     }
@@ -125,6 +145,13 @@ impl Policy {
         Self { min_key_holders: holders, ..self }
     }
 
+    /// Refuses rounds under an earlier version of the protocol. Only version 2 hides an update from
+    /// a server that gets a quantum computer later.
+    #[must_use]
+    pub fn min_protocol(self, version: u32) -> Self {
+        Self { min_protocol: version, ..self }
+    }
+
     /// Returns a refusal for the first of the offered terms that this policy does not accept.
     #[doc(hidden)]
     pub fn check(&self, offer: &OfferedTerms) -> Result<(), Refusal> {
@@ -132,6 +159,7 @@ impl Policy {
             ("minimum cohort", offer.min_cohort, self.min_cohort),
             ("number of colluders", offer.colluders, self.colluders),
             ("precision", offer.precision, self.min_precision),
+            ("protocol version", offer.protocol, self.min_protocol),
         ];
         if let Some((term, offered, required)) =
             terms.into_iter().find(|(_, offered, required)| offered < required)
@@ -154,7 +182,7 @@ impl Policy {
     }
 
     pub(super) fn check_terms(&self, descriptor: &Descriptor) -> Result<(), Refusal> {
-        if self.peers.is_some() && descriptor.scheme != SchemeId::keyfold() {
+        if self.peers.is_some() && !SchemeId::own().contains(&descriptor.scheme) {
             return Err(Refusal::CannotPin);
         }
         self.check(&OfferedTerms {
@@ -164,7 +192,20 @@ impl Policy {
             range: descriptor.encoding.ranges.values().copied().min().unwrap_or(Range::MAX),
             precision: descriptor.encoding.precision,
             key_holders: descriptor.roster,
+            protocol: descriptor.scheme.formats() as u32,
         })
+    }
+
+    /// Checks a `sum` round for the site `own`. With pins, the list must be exactly those and `own`.
+    pub(super) fn check_sum(&self, round: &SumDescriptor, own: Identity) -> Result<(), Refusal> {
+        let sites = round.list.len() as u32;
+        self.check(&OfferedTerms::of_sums(sites, round.colluders))?;
+        if let Some(&stranger) = round.list.iter().find(|&&it| it != own && !self.admits(it)) {
+            return Err(Refusal::NotPinned(stranger));
+        }
+        let mut needed = self.peers.iter().flatten().chain([&own]);
+        let has_all = needed.all(|identity| round.list.binary_search(identity).is_ok());
+        has_all.then_some(()).ok_or(Refusal::OtherList)
     }
 
     /// Checks the number of key holders that is `offered` in a round with this minimum cohort.

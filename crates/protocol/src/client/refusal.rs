@@ -139,6 +139,23 @@ pub enum Refusal {
          model as the campaign's creator"
     )]
     FrozenPart,
+    /// The committee has more spares than a `sum` round may, or than the seal's numbers leave room for.
+    #[error("the committee has {spares} spares, and this round may have {most} at most")]
+    ManySpares {
+        /// The number of key holders that may drop out.
+        spares: u16,
+        /// The largest number allowed.
+        most: u16,
+    },
+    /// A `sum` round is over other sites than this one's list, or than its pins.
+    #[error(
+        "the round's sites are not this site's list, and totals over two lists would expose the \
+         sites in which they differ"
+    )]
+    OtherList,
+    /// The key holders or the cohort of a `sum` round are not exactly the list in its descriptor.
+    #[error("the key holders and the cohort of a sum must be all of its list, and nobody else")]
+    NotTheList,
 }
 
 impl From<KeyError> for Refusal {

@@ -14,7 +14,7 @@ mod weights;
 use keyfold_model::encoding::Inconsistent;
 
 pub use part_sum::{CheckedPart, PartSum};
-pub use seal_sum::{KeySum, SealSum};
+pub use seal_sum::{SealSum, SecretSum};
 pub use unmasking::Unmasker;
 pub use upload_check::UploadCheck;
 pub use weights::{keeps_precision, precision};
@@ -32,6 +32,12 @@ pub enum UnmaskError {
     /// The sum of the mask keys is out of bounds, so a seal or a response was false.
     #[error("the sum of the mask keys is larger than honest keys can add up to")]
     KeyTooLarge,
+    /// The zeros that end each client's exact numbers do not sum to zero.
+    #[error(
+        "some site's numbers were too large or not finite, or it failed or sent a false message. \
+         Its own log says which"
+    )]
+    NotZero,
     /// The unmasked sum is one that honest clients cannot have produced.
     #[error(transparent)]
     Inconsistent(#[from] Inconsistent),

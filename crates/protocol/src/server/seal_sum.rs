@@ -1,64 +1,82 @@
-//! Recovers the sum of the cohort's mask keys from its seals and the key holders' responses.
+//! Recovers the sum of the cohort's secrets from its seals and the key holders' responses.
 
 use std::collections::BTreeMap;
 
+use keyfold_model::encoding::Inconsistent;
+use keyfold_model::numbers::{self, NamedValues};
+
 use super::UnmaskError;
 use crate::noise::Noise;
-use crate::pad::{PadContext, PadPeer, Residues};
+use crate::pad::PadContext;
 use crate::redact::redacted_debug;
-use crate::seal::EncodedSeal;
+use crate::seal_vector::SealVector;
 use crate::{
-    CheckedDescriptor, Committee, Identity, MessageError, Response, RoundKey, Seal, ServerKey,
+    Committee, Identity, MessageError, Response, RoundKey, Seal, SealTerms, ServerKey, mersenne,
 };
 
-/// A running sum of the cohort's seals, from which the aggregator recovers the [`KeySum`].
+/// A running sum of the cohort's seals, from which the aggregator recovers their [`SecretSum`].
 #[derive(Debug)]
 pub struct SealSum<'a> {
-    round: &'a CheckedDescriptor,
+    terms: &'a SealTerms,
     committee: &'a Committee,
     opening_key: &'a ServerKey,
     pads: PadContext,
     sum: Seal,
+    members: u32,
 }
 
-/// Σs, the sum of the cohort's mask keys. It unmasks the sum of all of the cohort's uploads, and
-/// not that of any smaller group.
-pub struct KeySum(pub(super) Noise);
+/// The sum of what a cohort has sealed.
+pub struct SecretSum {
+    /// Σs, which unmasks the sum of all of the cohort's uploads, and not that of any smaller group.
+    /// It is zero in a round without uploads.
+    pub(super) key: Noise,
+    /// The sums of the round's vectors of exact numbers.
+    pub values: NamedValues,
+}
 
 impl<'a> SealSum<'a> {
     /// Starts an empty sum. `opening_key` is the secret half of the descriptor's key of that name.
-    pub fn new(
-        round: &'a CheckedDescriptor,
-        committee: &'a Committee,
-        opening_key: &'a ServerKey,
-    ) -> Self {
-        let sum = Seal::new(Residues::zero(), committee.spares);
-        Self { round, committee, opening_key, pads: PadContext::new(round.id(), committee), sum }
+    pub fn new(terms: &'a SealTerms, committee: &'a Committee, opening_key: &'a ServerKey) -> Self {
+        let sum = Seal::new(SealVector::zero(terms.shape), committee.spares);
+        let pads = PadContext::new(terms, committee);
+        Self { terms, committee, opening_key, pads, sum, members: 0 }
     }
 
     /// Adds a member's seal, and removes the pad that the member shares with the aggregator.
     pub fn add(&mut self, member: &RoundKey, seal: &[u8]) -> Result<(), MessageError> {
-        let seal = EncodedSeal::check(self.round.id(), self.committee.spares, seal)?;
+        let SealTerms { round, shape, opening_key, .. } = *self.terms;
+        let Committee { holders, spares, .. } = self.committee;
+        let seal = Seal::vectors(round, shape, holders.len(), *spares, seal)?;
         let shared = self.opening_key.0.agree(member.key)?;
-        let aggregator = PadPeer::Aggregator(self.round.descriptor().opening_key);
         self.sum.add(&seal);
-        self.sum.remove_aggregator_pad(&self.pads.derive(&shared, member, aggregator));
+        self.sum.remove_aggregator_pad(&self.pads.aggregator_pad(&shared, member, opening_key));
+        self.members += 1;
         Ok(())
     }
 
-    /// Removes the key holders' pads, and checks that what is left is small enough to be a sum of
-    /// honest keys. At most as many holders as there are spares may be missing from `responses`.
-    pub fn finish(self, responses: &BTreeMap<Identity, Response>) -> Result<KeySum, UnmaskError> {
+    /// Removes the key holders' pads, and checks that what is left can be a sum of honest secrets.
+    /// At most as many holders as there are spares may be missing from `responses`.
+    pub fn finish(
+        self,
+        responses: &BTreeMap<Identity, Response>,
+    ) -> Result<SecretSum, UnmaskError> {
         let holders = self.committee.holders.iter();
         let responses: Vec<_> = holders.map(|holder| responses.get(&holder.identity)).collect();
-        let key =
-            self.sum.remove_holder_pads(&responses).ok_or(UnmaskError::TooFewResponses)?.centred();
-        let bound = Noise::bound(self.round.descriptor().roster);
+        let sum = self.sum.remove_holder_pads(&responses).ok_or(UnmaskError::TooFewResponses)?;
+
+        let key = sum.key.as_ref().map_or_else(|| Noise(Box::new([0; _])), |key| key.centred());
+        let bound = Noise::bound(self.terms.roster);
         if key.0.iter().any(|&coefficient| f64::from(coefficient).abs() > bound) {
             return Err(UnmaskError::KeyTooLarge);
         }
-        Ok(KeySum(key))
+        if sum.numbers.last().is_some_and(|&zeros| zeros != 0) {
+            return Err(UnmaskError::NotZero);
+        }
+        let sums = Vec::from_iter(sum.numbers.iter().copied().map(mersenne::centred));
+        let values =
+            numbers::decode(&self.terms.vectors, &sums, self.terms.real_limit(), self.members);
+        Ok(SecretSum { key, values: values.ok_or(Inconsistent::TooLarge)? })
     }
 }
 
-redacted_debug!(KeySum);
+redacted_debug!(SecretSum);

@@ -3,7 +3,7 @@
 use keyfold_kernel::Kernel;
 use keyfold_model::encoding::{Averager, RoundResult};
 
-use super::{KeySum, PartSum, UnmaskError};
+use super::{PartSum, SecretSum, UnmaskError};
 use crate::mask::Mask;
 use crate::parts::PART_BLOCKS;
 use crate::redact::redacted_debug;
@@ -27,13 +27,13 @@ pub struct Unmasker {
 
 impl Unmasker {
     /// Starts at part 0. `averager` holds the model, and receives the unmasked sums.
-    pub fn new(round: &CheckedDescriptor, key: KeySum, averager: Averager) -> Self {
+    pub fn new(round: &CheckedDescriptor, secrets: SecretSum, averager: Averager) -> Self {
         Self {
-            mask: Mask::new(Kernel::best(), round.id(), round.packing(), &key.0),
+            mask: Mask::new(Kernel::best(), round.id(), round.packing(), &secrets.key),
             block_values: round.packing().block_values(),
             parts: round.parts(averager.layout()),
             next: 0,
-            averager,
+            averager: averager.sealed_sums(secrets.values),
         }
     }
 

@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod play;
+mod replay;
 mod stage;
 
 mod aggregator;
@@ -13,4 +14,5 @@ mod secrets;
 mod sums;
 mod uploads;
 mod vectors;
+mod version_2;
 mod weights;

@@ -3,7 +3,7 @@
 use ed25519_dalek::{Signer, SigningKey};
 use keyfold_protocol::{
     Challenge, Committee, Identity, KeyError, MessageError, Registration, Response, RoundId,
-    RoundKey, Seal, ServerKey, Signature,
+    RoundKey, Seal, SealShape, ServerKey, Signature,
 };
 
 use crate::play::Script;
@@ -14,8 +14,9 @@ type Decoder = fn(RoundId, &[u8]) -> Result<Vec<u8>, MessageError>;
 /// The name, the decoder and an honest instance of a short message.
 type Example = (&'static str, Decoder, Vec<u8>);
 
-const SEAL: Decoder = |id, bytes| Ok(Seal::parse(id, 1, bytes)?.to_bytes(id));
-const RESPONSE: Decoder = |id, bytes| Ok(Response::parse(id, bytes)?.to_bytes(id));
+const SEAL: Decoder =
+    |id, bytes| Seal::check(id, SealShape::KEY, 4, 1, bytes).map(|()| bytes.into());
+const RESPONSE: Decoder = |id, bytes| Ok(Response::parse(id, SealShape::KEY, bytes)?.to_bytes(id));
 
 fn messages() -> (RoundId, [Example; 5]) {
     let stage = Stage::small(4);
@@ -26,8 +27,8 @@ fn messages() -> (RoundId, [Example; 5]) {
         ("a response", RESPONSE, transcript.responses.pop_first().unwrap().1),
         (
             "a round key",
-            |id, bytes| Ok(RoundKey::parse(id, bytes)?.to_bytes(id)),
-            member.round_key.to_bytes(id),
+            |id, bytes| Ok(RoundKey::parse(id, bytes)?.to_bytes(id, None)),
+            member.round_key.to_bytes(id, None),
         ),
         (
             "a committee",
@@ -94,7 +95,7 @@ fn a_seal_must_have_a_parity_for_each_spare() {
     let (id, [(_, _, seal), ..]) = messages();
     for (spares, expected) in [(0, 36 + 4096), (2, 36 + 3 * 4096)] {
         let error = MessageError::Length { expected, actual: 36 + 2 * 4096 };
-        assert_eq!(Seal::parse(id, spares, &seal).unwrap_err(), error);
+        assert_eq!(Seal::check(id, SealShape::KEY, 4, spares, &seal), Err(error));
     }
 }
 
@@ -131,7 +132,7 @@ fn the_coordinator_uses_no_key_of_low_order() {
     let stage = Stage::small(2);
     let (identity, model_key) = (stage.keys[0].identity(), ServerKey::from_bytes(&MODEL_SECRET));
     for key in low_order_keys() {
-        let signed = RoundKey::sign(stage.id(), &stage.keys[0], key);
+        let signed = RoundKey::sign(stage.id(), &stage.keys[0], key, None);
         assert_eq!(signed.check(stage.id(), identity), Err(KeyError::LowOrder(key).into()));
         let wrapped = stage.content_key(&stage.round()).wrap(&model_key, identity, key);
         assert_eq!(wrapped, Err(KeyError::LowOrder(key)));

@@ -83,7 +83,7 @@ fn a_range_must_be_from_2_to_the_minus_30_to_2_to_the_31() {
 
 #[test]
 fn another_scheme_or_version_is_named_whatever_its_other_fields() {
-    for (name, version) in [("keyfold", 0), ("keyfold", 2), ("paper", 1)] {
+    for (name, version) in [("keyfold", 0), ("keyfold", 3), ("paper", 1), ("paper", 2)] {
         let scheme = SchemeId { name: name.into(), version };
         let error = || DescriptorError::Scheme(scheme.clone());
         assert_eq!(refusal(|stage| stage.descriptor.scheme = scheme.clone()), Some(error().into()));

@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use keyfold_model::encoding::{Averager, RoundResult};
 use keyfold_model::{Model, Optimiser, RunningStatistics, ServerModel};
-use keyfold_protocol::client::Upload;
-use keyfold_protocol::server::{KeySum, PartSum, SealSum, UnmaskError, Unmasker, UploadCheck};
+use keyfold_protocol::client::{Answered, Upload};
+use keyfold_protocol::server::{PartSum, SealSum, SecretSum, UnmaskError, Unmasker, UploadCheck};
 use keyfold_protocol::{
-    Challenge, Committee, Digest, Identity, MessageError, Parts, Response, RoundKey, ServerKey,
+    Capsule, Challenge, Committee, Digest, Identity, MessageError, Parts, Response, RoundId,
+    RoundKey, Seal, SealTerms, ServerKey, Version,
 };
 
 use crate::stage::{OPENING_SECRET, Stage};
@@ -62,6 +63,65 @@ pub(crate) fn values(average: &RoundResult) -> &[f64] {
     average.server_model.model().values("w").unwrap()
 }
 
+/// A client that has answered the roll call.
+pub(crate) struct Present {
+    pub weight: u32,
+    pub upload: Vec<u8>,
+    pub answer: Vec<u8>,
+    pub state: Answered,
+}
+
+impl Transcript {
+    /// Plays the steps after the roll call, which are the same in every kind of round.
+    pub(crate) fn play(id: RoundId, script: &Script, present: BTreeMap<usize, Present>) -> Self {
+        let answers = Vec::from_iter(script.holders.iter().map(|client| &present[client].answer));
+        let committee = Committee::of_answers(id, &answers, script.spares).unwrap();
+        let (mut cohort, mut holders) = (Vec::new(), Vec::new());
+        for (client, Present { weight, upload, answer, state }) in present {
+            if script.last[client] >= Last::Seal {
+                let round_key = RoundKey::parse(id, &answer).unwrap();
+                let (seal, holder) = state.seal(&committee.to_bytes(id)).unwrap();
+                cohort.push(Member { weight, upload, round_key, seal });
+                let holder = holder.filter(|_| script.last[client] == Last::Response);
+                holders.extend(holder.map(|holder| (round_key.identity, holder)));
+            }
+        }
+
+        let mut transcript = Self { committee, cohort, responses: BTreeMap::new() };
+        for (name, holder) in holders {
+            let response = holder.respond(&transcript.challenge(id, name).to_bytes(id));
+            transcript.responses.insert(name, response.unwrap());
+        }
+        transcript
+    }
+
+    pub(crate) fn challenge(&self, id: RoundId, holder: Identity) -> Challenge {
+        if id.version == Version::One {
+            return Challenge::new(self.cohort.iter().map(|member| member.round_key).collect());
+        }
+        let holders = &self.committee.holders;
+        let place = holders.iter().position(|it| it.identity == holder).unwrap();
+        let entry = |member: &Member| {
+            let capsules = Seal::capsules(holders.len(), &member.seal);
+            (member.round_key, Capsule::from_bytes(&capsules[place]))
+        };
+        Challenge::with_capsules(self.cohort.iter().map(entry).collect())
+    }
+
+    pub(crate) fn secret_sum(&self, terms: &SealTerms) -> Result<SecretSum, UnmaskError> {
+        let opening_key = ServerKey::from_bytes(&OPENING_SECRET);
+        let mut seals = SealSum::new(terms, &self.committee, &opening_key);
+        for member in &self.cohort {
+            seals.add(&member.round_key, &member.seal)?;
+        }
+        let mut responses = BTreeMap::new();
+        for (&holder, response) in &self.responses {
+            responses.insert(holder, Response::parse(terms.round(), terms.shape(), response)?);
+        }
+        seals.finish(&responses)
+    }
+}
+
 impl Stage {
     pub(crate) fn play(&self, script: &Script, train: impl Fn(usize) -> Model) -> Transcript {
         let id = self.id();
@@ -69,32 +129,16 @@ impl Stage {
 
         let mut present = BTreeMap::new();
         for client in (0..self.keys.len()).filter(|&client| sends(client, Last::Upload)) {
-            let (upload, uploaded) = self.mask(client, train(client)).unwrap();
+            let (upload, prepared) = self.mask(client, train(client)).unwrap();
             if sends(client, Last::RoundKey) {
-                let (message, answered) = uploaded.answer(&mut self.rng("roll call", client));
-                let round_key = RoundKey::parse(id, &message).unwrap();
+                let (answer, state) = prepared.answer(&mut self.rng("roll call", client));
+                let round_key = RoundKey::parse(id, &answer).unwrap();
                 round_key.check(id, self.keys[client].identity()).unwrap();
-                present.insert(client, (written(&upload), round_key, answered));
+                let (weight, upload) = (self.weights[client], written(&upload));
+                present.insert(client, Present { weight, upload, answer, state });
             }
         }
-
-        let holders = script.holders.iter().map(|client| present[client].1).collect();
-        let committee = Committee::new(holders, script.spares);
-        let (mut cohort, mut holders) = (Vec::new(), Vec::new());
-        for (client, (upload, round_key, answered)) in present {
-            if sends(client, Last::Seal) {
-                let (seal, holder) = answered.seal(&committee.to_bytes(id)).unwrap();
-                cohort.push(Member { weight: self.weights[client], upload, round_key, seal });
-                let holder = holder.filter(|_| sends(client, Last::Response));
-                holders.extend(holder.map(|holder| (round_key.identity, holder)));
-            }
-        }
-
-        let members = cohort.iter().map(|member| member.round_key).collect();
-        let challenge = Challenge::new(members).to_bytes(id);
-        let responses =
-            holders.into_iter().map(|(name, holder)| (name, holder.respond(&challenge).unwrap()));
-        Transcript { committee, cohort, responses: responses.collect() }
+        Transcript::play(id, script, present)
     }
 
     pub(crate) fn parts(&self) -> Parts {
@@ -112,17 +156,8 @@ impl Stage {
         check.finish()
     }
 
-    pub(crate) fn key_sum(&self, transcript: &Transcript) -> Result<KeySum, UnmaskError> {
-        let (round, opening_key) = (self.round(), ServerKey::from_bytes(&OPENING_SECRET));
-        let mut seals = SealSum::new(&round, &transcript.committee, &opening_key);
-        for member in &transcript.cohort {
-            seals.add(&member.round_key, &member.seal)?;
-        }
-        let mut responses = BTreeMap::new();
-        for (&holder, response) in &transcript.responses {
-            responses.insert(holder, Response::parse(round.id(), response)?);
-        }
-        seals.finish(&responses)
+    pub(crate) fn key_sum(&self, transcript: &Transcript) -> Result<SecretSum, UnmaskError> {
+        transcript.secret_sum(self.round().seal_terms())
     }
 
     pub(crate) fn aggregate(&self, transcript: &Transcript) -> Result<RoundResult, UnmaskError> {
@@ -136,7 +171,8 @@ impl Stage {
             &weights,
         );
         let (round, parts) = (self.round(), self.parts());
-        let mut unmasking = Unmasker::new(&round, key, averager.unwrap());
+        let averager = averager.unwrap().min_reporters(self.descriptor.min_cohort);
+        let mut unmasking = Unmasker::new(&round, key, averager);
         for part in 0..parts.count() {
             let mut sum = PartSum::new(&round, part, parts.bytes(part));
             for member in &transcript.cohort {

@@ -10,7 +10,7 @@ use crate::stage::{Stage, low_order_keys};
 
 /// The first client's refusal of a committee, which is sent in the order given.
 fn seal(stage: &Stage, holders: &[RoundKey], spares: u16) -> Option<Refusal> {
-    let committee = Committee { holders: holders.to_vec(), spares };
+    let committee = Committee { holders: holders.to_vec(), kem_keys: Vec::new(), spares };
     stage.answer(0).1.seal(&committee.to_bytes(stage.id())).err()
 }
 
@@ -21,7 +21,8 @@ fn holder(stage: &Stage) -> Holder {
 }
 
 fn respond(stage: &Stage, members: &[RoundKey]) -> Option<Refusal> {
-    holder(stage).respond(&Challenge { members: members.to_vec() }.to_bytes(stage.id())).err()
+    let challenge = Challenge { members: members.to_vec(), capsules: Vec::new() };
+    holder(stage).respond(&challenge.to_bytes(stage.id())).err()
 }
 
 /// Holders and members must pass the same checks, so each list is tried as both.
@@ -41,7 +42,7 @@ fn three() -> (Stage, [RoundKey; 3]) {
 /// A valid entry of a client that the server made up.
 fn invented(stage: &Stage, number: usize) -> RoundKey {
     let keys = ClientKeys::generate(&mut stage.rng("invented", number));
-    RoundKey::sign(stage.id(), &keys, stage.descriptor.model_key)
+    RoundKey::sign(stage.id(), &keys, stage.descriptor.model_key, None)
 }
 
 fn sorted(peers: impl IntoIterator<Item = RoundKey>) -> Vec<RoundKey> {
@@ -124,7 +125,7 @@ fn the_cohort_must_be_from_the_minimum_to_the_roster() {
 #[test]
 fn identities_must_be_distinct_and_in_order() {
     let (stage, [a, b, c]) = three();
-    let b_again = RoundKey::sign(stage.id(), &stage.keys[1], c.key);
+    let b_again = RoundKey::sign(stage.id(), &stage.keys[1], c.key, None);
     assert_verdict(&stage, &[a, b, c], None);
     for peers in [[a, b, b], [a, b, b_again], [a, c, b]] {
         assert_verdict(&stage, &peers, Some(Refusal::NotDistinct(b.identity)));
@@ -163,7 +164,7 @@ fn an_identity_of_small_order_is_refused_although_lax_verification_accepts_it() 
     let lax = VerifyingKey::from_bytes(&identity.0).unwrap();
     assert!(lax.verify(b"anything", &signature.0.into()).is_ok());
 
-    let peers = sorted([a, b, RoundKey { identity, key: c.key, signature }]);
+    let peers = sorted([a, b, RoundKey { identity, key: c.key, kem_digest: None, signature }]);
     assert_verdict(&stage, &peers, Some(KeyError::Signature(identity).into()));
 }
 
@@ -171,7 +172,7 @@ fn an_identity_of_small_order_is_refused_although_lax_verification_accepts_it() 
 fn a_round_key_of_low_order_is_refused_although_it_is_signed() {
     let (stage, [a, b, _]) = three();
     for key in low_order_keys() {
-        let signed = RoundKey::sign(stage.id(), &stage.keys[2], key);
+        let signed = RoundKey::sign(stage.id(), &stage.keys[2], key, None);
         assert_verdict(&stage, &[a, b, signed], Some(KeyError::LowOrder(key).into()));
     }
 }
@@ -207,7 +208,7 @@ fn an_empty_list_of_pins_admits_nobody() {
 #[test]
 fn a_client_refuses_the_round_key_of_another_process_with_its_identity() {
     let (stage, [_, b, c]) = three();
-    let twin = RoundKey::sign(stage.id(), &stage.keys[0], stage.descriptor.model_key);
+    let twin = RoundKey::sign(stage.id(), &stage.keys[0], stage.descriptor.model_key, None);
     assert_verdict(&stage, &[twin, b, c], Some(Refusal::ForeignKey));
 }
 

@@ -2,7 +2,9 @@
 
 use keyfold_model::encoding::{Metrics, Update};
 use keyfold_protocol::server::{ContentKey, PartSum, SealSum};
-use keyfold_protocol::{Challenge, ClientKeys, Committee, Response, RoundKey, Seal, ServerKey};
+use keyfold_protocol::{
+    Challenge, ClientKeys, Committee, Response, RoundKey, SealShape, ServerKey,
+};
 
 use crate::play::{Script, written};
 use crate::stage::{MODEL_SECRET, OPENING_SECRET, Stage, vector};
@@ -15,7 +17,7 @@ fn printed(draw: usize) -> Vec<String> {
     let mut texts = Vec::new();
     let mut print = |value: &dyn std::fmt::Debug| texts.push(format!("{value:#?}"));
 
-    let content_key = ContentKey::generate(&round, &mut rng);
+    let content_key = ContentKey::generate(id, stage.descriptor.model, &mut rng);
     print(&content_key);
     let (member, model_key) = (stage.keys[0].register(""), ServerKey::from_bytes(&MODEL_SECRET));
     let wrapped_key = content_key.wrap(&model_key, member.identity, member.exchange_key).unwrap();
@@ -27,22 +29,21 @@ fn printed(draw: usize) -> Vec<String> {
     print(&trained);
     print(&Update::new(stage.layout(), stage.model(), trained.clone(), 1, &Metrics::new()));
     let received = opened.receive(&encrypted[..]).unwrap();
-    let (upload, uploaded) = opened.mask(received, trained, &Metrics::new(), &mut rng).unwrap();
+    let (upload, prepared) = opened.mask(received, trained, &Metrics::new(), &mut rng).unwrap();
     print(&upload);
-    print(&uploaded);
+    print(&prepared);
     let upload = written(&upload);
     let mut sum = PartSum::new(&round, 0, upload.len() as u64);
     sum.add(&[sum.check(&upload, stage.accept(&upload).unwrap()).unwrap()]);
     print(&sum);
 
-    let (round_key, answered) = uploaded.answer(&mut rng);
+    let (round_key, answered) = prepared.answer(&mut rng);
     print(&answered);
     let keys = vec![RoundKey::parse(id, &round_key).unwrap(), stage.answer(1).0];
-    let (seal, holder) = answered.seal(&Committee::new(keys.clone(), 0).to_bytes(id)).unwrap();
-    print(&Seal::parse(id, 0, &seal));
+    let (_, holder) = answered.seal(&Committee::new(keys.clone(), 0).to_bytes(id)).unwrap();
     print(&holder);
     let response = holder.unwrap().respond(&Challenge::new(keys).to_bytes(id)).unwrap();
-    print(&Response::parse(id, &response));
+    print(&Response::parse(id, SealShape::KEY, &response));
     texts
 }
 
@@ -55,13 +56,16 @@ fn what_is_printed_does_not_depend_on_a_rounds_secrets() {
 fn the_sums_of_seals_and_of_keys_print_no_values() {
     let stage = Stage::small(2);
     let transcript = stage.play(&Script::full(2, 2, 0), |_| stage.model());
-    assert_eq!(format!("{:?}", stage.key_sum(&transcript).unwrap()), "KeySum { .. }");
+    assert_eq!(format!("{:?}", stage.key_sum(&transcript).unwrap()), "SecretSum { .. }");
 
     let (round, key) = (stage.round(), ServerKey::from_bytes(&OPENING_SECRET));
-    let mut seals = SealSum::new(&round, &transcript.committee, &key);
-    let empty = format!("{seals:?}");
-    seals.add(&transcript.cohort[0].round_key, &transcript.cohort[0].seal).unwrap();
-    assert_eq!(format!("{seals:?}"), empty);
+    let [first, second] = [0, 1].map(|client| {
+        let member = &transcript.cohort[client];
+        let mut seals = SealSum::new(round.seal_terms(), &transcript.committee, &key);
+        seals.add(&member.round_key, &member.seal).unwrap();
+        format!("{seals:?}")
+    });
+    assert_eq!(first, second);
 }
 
 #[test]

@@ -8,12 +8,12 @@ use std::sync::Arc;
 use keyfold_model::encoding::{Encoding, Layout, Metrics, RangeHistory};
 use keyfold_model::{Model, Tensor, Tied};
 use keyfold_protocol::client::{
-    AcceptedRound, Answered, Client, Policy, Refusal, Upload, Uploaded,
+    AcceptedRound, Answered, Client, Policy, Prepared, Refusal, Upload,
 };
 use keyfold_protocol::server::ContentKey;
 use keyfold_protocol::{
     CheckedDescriptor, ClientKeys, Descriptor, Digest, ExchangeKey, ModelRef, RoundId, RoundKey,
-    SchemeId, ServerKey,
+    RoundKind, SchemeId, ServerKey, Version,
 };
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -31,6 +31,8 @@ pub(crate) struct Stage {
     /// In order of identity.
     pub keys: Vec<Arc<ClientKeys>>,
     pub weights: Vec<u32>,
+    /// What each client reports.
+    pub metrics: Vec<Metrics>,
     pub policy: Policy,
 }
 
@@ -69,7 +71,7 @@ impl Stage {
         model.write(&mut file).unwrap();
 
         let descriptor = Descriptor {
-            scheme: SchemeId::keyfold(),
+            scheme: SchemeId::keyfold(Version::One),
             campaign: CAMPAIGN,
             round: 1,
             nonce: [0; 32],
@@ -89,9 +91,21 @@ impl Stage {
                 metrics: Vec::new(),
             },
             parameters: None,
+            kind: None,
+            vectors: Vec::new(),
         };
         let policy = Policy::default().min_cohort(2);
-        Self { descriptor, file, keys, weights: weights.to_vec(), policy }
+        let metrics = vec![Metrics::new(); weights.len()];
+        Self { descriptor, file, keys, weights: weights.to_vec(), metrics, policy }
+    }
+
+    /// The same round in version 2, with metrics of these names.
+    pub(crate) fn in_version_2(mut self, metrics: &[&str]) -> Self {
+        self.descriptor.encoding.metrics = metrics.iter().map(|&name| name.into()).collect();
+        self.descriptor.vectors = self.layout().sealed_vectors();
+        self.descriptor.scheme = SchemeId::keyfold(Version::Two);
+        self.descriptor.kind = Some(RoundKind::Train);
+        self
     }
 
     /// The same terms and clients under another nonce.
@@ -102,6 +116,7 @@ impl Stage {
             file: self.file.clone(),
             keys: self.keys.clone(),
             weights: self.weights.clone(),
+            metrics: self.metrics.clone(),
             policy: self.policy.clone(),
         }
     }
@@ -119,7 +134,7 @@ impl Stage {
     }
 
     pub(crate) fn layout(&self) -> Layout {
-        Layout::new(self.model().schema(), self.descriptor.encoding.clone()).unwrap()
+        self.round().layout(self.model().schema()).unwrap()
     }
 
     pub(crate) fn rng(&self, purpose: &str, client: usize) -> StdRng {
@@ -128,7 +143,7 @@ impl Stage {
     }
 
     pub(crate) fn content_key(&self, round: &CheckedDescriptor) -> ContentKey {
-        ContentKey::generate(round, &mut self.rng("content key", 0))
+        ContentKey::generate(round.id(), round.descriptor().model, &mut self.rng("content key", 0))
     }
 
     /// Empty if the descriptor is not that of a round.
@@ -162,16 +177,21 @@ impl Stage {
         &self,
         client: usize,
         trained: Model,
-    ) -> Result<(Upload, Uploaded), Refusal> {
+    ) -> Result<(Upload, Prepared), Refusal> {
         let opened = self.open(client)?;
         let received = opened.receive(&self.encrypted_model()[..]).unwrap();
-        opened.mask(received, trained, &Metrics::new(), &mut self.rng("mask", client))
+        opened.mask(received, trained, &self.metrics[client], &mut self.rng("mask", client))
     }
 
-    /// Leads a client that changes nothing through the roll call.
+    /// Leads a client that changes nothing through the roll call, and returns its message.
+    pub(crate) fn roll_call(&self, client: usize) -> (Vec<u8>, Answered) {
+        let (_, prepared) = self.mask(client, self.model()).unwrap();
+        prepared.answer(&mut self.rng("roll call", client))
+    }
+
+    /// As [`Self::roll_call`], with the message parsed.
     pub(crate) fn answer(&self, client: usize) -> (RoundKey, Answered) {
-        let (_, uploaded) = self.mask(client, self.model()).unwrap();
-        let (message, answered) = uploaded.answer(&mut self.rng("roll call", client));
+        let (message, answered) = self.roll_call(client);
         (RoundKey::parse(self.id(), &message).unwrap(), answered)
     }
 

@@ -1,133 +1,13 @@
 //! The bytes of every format, against what `scripts/vectors.py` computes from
 //! `docs/reference/formats.md`.
 
-use std::convert::Infallible;
-use std::sync::Arc;
-
-use keyfold_model::Model;
-use keyfold_protocol::client::{Answered, Client, Policy};
-use keyfold_protocol::server::ContentKey;
-use keyfold_protocol::{
-    Challenge, CheckedDescriptor, ClientKeys, Committee, Digest, RoundKey, ServerKey,
-};
-use rand::{TryCryptoRng, TryRng};
+use keyfold_protocol::{Challenge, CheckedDescriptor, Committee, RoundKey};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::play::written;
-
-/// A generator that gives the bytes that it was handed.
-struct Replay(Vec<u8>);
-
-impl Replay {
-    fn of(secrets: &Value, names: &[&str]) -> Self {
-        Self(names.iter().flat_map(|name| bytes(&secrets[name])).collect())
-    }
-}
-
-impl TryRng for Replay {
-    type Error = Infallible;
-
-    fn try_next_u32(&mut self) -> Result<u32, Infallible> {
-        unreachable!("secrets are drawn as bytes")
-    }
-
-    fn try_next_u64(&mut self) -> Result<u64, Infallible> {
-        unreachable!("secrets are drawn as bytes")
-    }
-
-    fn try_fill_bytes(&mut self, output: &mut [u8]) -> Result<(), Infallible> {
-        output.copy_from_slice(self.0.drain(..output.len()).as_slice());
-        Ok(())
-    }
-}
-
-impl TryCryptoRng for Replay {}
-
-fn load(name: &str) -> Value {
-    let path = format!("{}/tests/vectors/{name}.json", env!("CARGO_MANIFEST_DIR"));
-    serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap()
-}
-
-fn text(value: &Value) -> &str {
-    value.as_str().unwrap()
-}
-
-fn bytes(value: &Value) -> Vec<u8> {
-    hex::decode(text(value)).unwrap()
-}
-
-fn secret(value: &Value) -> [u8; 32] {
-    bytes(value).try_into().unwrap()
-}
-
-/// How the vectors give a long message.
-fn pin(message: &[u8]) -> Value {
-    json!({"bytes": message.len(), "digest": Digest::of(message)})
-}
-
-/// The vectors' model, with the patterns in `trained` if there are any.
-///
-/// It is read from a file in the vectors' order, which is not the order in which it is written.
-fn model(trained: &Value) -> Model {
-    let vector = load("model");
-    let (mut header, mut data) = (json!({"__metadata__": vector["metadata"]}), Vec::new());
-    for tensor in vector["tensors"].as_array().unwrap() {
-        let (name, start) = (text(&tensor["name"]), data.len());
-        let pattern = bytes(trained.get(name).unwrap_or(&tensor["pattern"]));
-        data.extend(pattern.iter().cycle().take(usize::deserialize(&tensor["bytes"]).unwrap()));
-        header[name] = json!({
-            "dtype": tensor["dtype"], "shape": tensor["shape"], "data_offsets": [start, data.len()],
-        });
-    }
-    let header = header.to_string().into_bytes();
-    Model::read(&[&(header.len() as u64).to_le_bytes()[..], &header, &data].concat()[..]).unwrap()
-}
-
-fn model_file() -> Vec<u8> {
-    let mut file = Vec::new();
-    model(&Value::Null).write(&mut file).unwrap();
-    file
-}
-
-fn client_keys(secrets: &Value) -> ClientKeys {
-    ClientKeys::from_bytes(&secret(&secrets["signing_key"]), &secret(&secrets["exchange_key"]))
-}
-
-fn content_key(vector: &Value, round: &CheckedDescriptor) -> ContentKey {
-    ContentKey::generate(round, &mut Replay::of(&vector["secrets"], &["content_key"]))
-}
-
-/// Checks one member's messages up to its round key.
-fn replay_member(
-    vector: &Value,
-    member: &Value,
-    round: &CheckedDescriptor,
-    model_message: &[u8],
-) -> Answered {
-    let keys = Arc::new(client_keys(&member["secrets"]));
-    let (public, model_key) = (keys.register(""), secret(&vector["secrets"]["model_key"]));
-    let wrapped_key = content_key(vector, round)
-        .wrap(&ServerKey::from_bytes(&model_key), public.identity, public.exchange_key)
-        .unwrap();
-    assert_eq!(hex::encode(&wrapped_key), member["wrapped_key"]);
-
-    let weight = u32::deserialize(&member["weight"]).unwrap();
-    let mut client = Client::new(keys, Policy::default(), round.descriptor().campaign);
-    client.declare(weight);
-    let opened = client.open(text(&vector["descriptor"]).as_bytes(), weight, &wrapped_key).unwrap();
-    let received = opened.receive(model_message).unwrap();
-
-    let mut rng = Replay::of(&member["secrets"], &["first_seed", "second_seed", "round_key"]);
-    let metrics = Deserialize::deserialize(&member["metrics"]).unwrap();
-    let (upload, uploaded) =
-        opened.mask(received, model(&member["trained"]), &metrics, &mut rng).unwrap();
-    assert_eq!(pin(&written(&upload)), member["upload"]);
-
-    let (round_key, answered) = uploaded.answer(&mut rng);
-    assert_eq!(hex::encode(round_key), member["round_key"]);
-    answered
-}
+use crate::replay::{
+    Replay, bytes, client_keys, encrypted_model, load, model_file, pin, replay_upload, text,
+};
 
 fn replay_round(name: &str, lanes: usize) {
     let vector = load(name);
@@ -135,9 +15,7 @@ fn replay_round(name: &str, lanes: usize) {
     assert_eq!(json!(round.id()), vector["round_id"]);
     assert_eq!(round.packing().block_values(), 2048 * lanes);
 
-    let mut model_message = Vec::new();
-    content_key(&vector, &round).encrypt(&model_file()[..], &mut model_message).unwrap();
-    assert_eq!(pin(&model_message), vector["encrypted_model"]);
+    let model_message = encrypted_model(&vector, round.id(), round.descriptor().model);
 
     // In reverse, so that the committee and the challenge have to sort them.
     let members = || vector["members"].as_array().unwrap().iter().rev();
@@ -150,7 +28,10 @@ fn replay_round(name: &str, lanes: usize) {
     assert_eq!(hex::encode(&challenge), vector["challenge"]);
 
     for member in members() {
-        let answered = replay_member(&vector, member, &round, &model_message);
+        let mut rng = Replay::of(&member["secrets"], &["first_seed", "second_seed", "round_key"]);
+        let prepared = replay_upload(&vector, member, &model_message, &mut rng);
+        let (round_key, answered) = prepared.answer(&mut rng);
+        assert_eq!(hex::encode(round_key), member["round_key"]);
         let (seal, holder) = answered.seal(&committee).unwrap();
         assert_eq!(pin(&seal), member["seal"]);
         let response = holder.map(|holder| pin(&holder.respond(&challenge).unwrap()));

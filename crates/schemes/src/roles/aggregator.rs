@@ -6,6 +6,7 @@ use bytes::Bytes;
 use keyfold_api::CampaignSpec;
 use keyfold_model::Schema;
 use keyfold_model::encoding::{Averager, RoundResult};
+use keyfold_model::numbers::NamedValues;
 use keyfold_protocol::{CheckedDescriptor, Digest, Identity};
 
 use super::BoxError;
@@ -36,6 +37,11 @@ pub trait AggregatorRole {
 
     /// Unmasks the cohort's sum, and turns it into the next model.
     fn unmask(&self, inputs: SumInputs<'_>) -> Result<RoundResult, SumError>;
+
+    /// Finds the sums that a `sum` round with this descriptor publishes.
+    fn total(&self, _descriptor: &[u8], _sealed: SealInputs<'_>) -> Result<NamedValues, SumError> {
+        Err(super::NO_SUMS.into())
+    }
 }
 
 /// Messages that are read from the blob store one at a time, as they are needed.
@@ -52,15 +58,11 @@ pub struct StoredPart {
     pub is_checked: bool,
 }
 
-/// Everything that a round's cohort sent, and the key that removes the aggregator's pads from it.
+/// What a round's cohort sent from the roll call on, and the key that removes the aggregator's pads.
 #[allow(missing_debug_implementations, reason = "it holds a secret")]
-pub struct SumInputs<'a> {
-    /// The round's descriptor.
-    pub round: &'a CheckedDescriptor,
+pub struct SealInputs<'a> {
     /// The secret half of the descriptor's opening key.
     pub opening_secret: &'a [u8; 32],
-    /// The campaign's public parameters, in a scheme that has any.
-    pub parameters: Option<&'a [u8]>,
     /// The notice under which the cohort sealed.
     pub committee: &'a [u8],
     /// Each member's answer to the roll call.
@@ -68,7 +70,18 @@ pub struct SumInputs<'a> {
     /// Each member's seal, in the same order.
     pub seals: Contents<'a>,
     /// The response of each key holder that sent one.
-    pub responses: BTreeMap<Identity, &'a [u8]>,
+    pub responses: BTreeMap<Identity, Bytes>,
+}
+
+/// Everything that the cohort of a `train` round sent, and the model that it goes into.
+#[allow(missing_debug_implementations, reason = "it holds a secret")]
+pub struct SumInputs<'a> {
+    /// The round's descriptor.
+    pub round: &'a CheckedDescriptor,
+    /// The campaign's public parameters, in a scheme that has any.
+    pub parameters: Option<&'a [u8]>,
+    /// All but the uploads.
+    pub sealed: SealInputs<'a>,
     /// For each part of the upload, the stored parts that add up to the cohort's.
     pub parts: Vec<Vec<StoredPart>>,
     /// The contents of all of those, in the same order.

@@ -2,7 +2,8 @@
 
 use keyfold_model::Model;
 use keyfold_model::encoding::{Metrics, UpdateSummary};
-use keyfold_protocol::client::{AcceptedRound, ReceivedModel, Refusal};
+use keyfold_model::numbers::{NamedValues, ValueError};
+use keyfold_protocol::client::{AcceptedRound, AcceptedSum, ReceivedModel, Refusal};
 
 /// A client's part in a round, once it has accepted the descriptor and trained.
 pub trait ClientRole {
@@ -13,6 +14,16 @@ pub trait ClientRole {
         training: TrainingResult,
         parameters: Option<&[u8]>,
     ) -> Result<(Box<dyn Upload>, ClientStep), Refusal>;
+
+    /// Takes a site's answer in a `sum` round, or `None` if it has failed to find one. Returns the
+    /// step for the roll call, and what the site's operator should know if the answer cannot travel.
+    fn contribute(
+        &self,
+        _round: AcceptedSum,
+        _answer: Option<&NamedValues>,
+    ) -> Result<(ClientStep, Option<ValueError>), Refusal> {
+        Err(Refusal::Scheme(super::NO_SUMS.into()))
+    }
 }
 
 /// A model before and after a client's training, and the metrics that the trainer reported.

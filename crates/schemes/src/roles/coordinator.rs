@@ -3,17 +3,22 @@
 use std::collections::BTreeMap;
 
 use keyfold_api::Phase;
-use keyfold_protocol::{Identity, MessageError, RoundId};
+use keyfold_protocol::{Identity, MessageError, RoundId, SealShape};
 
 use super::BoxError;
-use crate::{RoundInputs, RoundPlan};
+use crate::{QuestionInputs, RoundInputs, RoundPlan};
 
 /// All that the coordinator needs to know about the content of a round's messages.
 pub trait CoordinatorRole {
-    /// Fixes the terms of a new round.
+    /// Fixes the terms of a new `train` round.
     fn plan(&self, inputs: RoundInputs<'_>) -> Result<RoundPlan, BoxError>;
 
-    /// The limit on any message but an upload. The largest seal of version 1 is 1.4 MB.
+    /// Fixes the terms of a new `sum` round. The tenant is shown the error.
+    fn plan_sum(&self, _inputs: QuestionInputs<'_>) -> Result<RoundPlan, BoxError> {
+        Err(super::NO_SUMS.into())
+    }
+
+    /// The limit on any message but an upload.
     fn max_message_bytes(&self) -> u64 {
         2 << 20
     }
@@ -29,6 +34,11 @@ pub trait CoordinatorRole {
     /// The earlier phases from whose messages the notice for `phase` is made.
     fn notice_sources(&self, phase: Phase) -> &'static [Phase];
 
+    /// Cuts a message of the phase `source` down to what notices need of it, to save memory.
+    fn excerpt(&self, _phase: PhaseContext, _source: Phase, message: Vec<u8>) -> Vec<u8> {
+        message
+    }
+
     /// Makes the notice with which clients are called to seal or to respond.
     fn notice(&self, phase: PhaseContext, inputs: NoticeInputs<'_>) -> Result<Notice, BoxError>;
 }
@@ -38,6 +48,8 @@ pub trait CoordinatorRole {
 pub struct NoticeInputs<'a> {
     /// The clients that the phase calls.
     pub called: Vec<Identity>,
+    /// All of the key holders, in order.
+    pub holders: Vec<Identity>,
     /// For each source phase, the messages of the key holders if the notice is for the seal, and
     /// those of the cohort if it is for the response. The senders are in the same order in each.
     pub messages: Vec<Vec<Vec<u8>>>,
@@ -67,6 +79,10 @@ pub struct PhaseContext {
     pub round: RoundId,
     /// The phase that is taking messages, or is about to.
     pub phase: Phase,
+    /// What the round's seals hide.
+    pub shape: SealShape,
+    /// The number of key holders, if a seal's length depends on it. It is 0 until they are drawn.
+    pub holders: u16,
     /// The committee's spares. It is 0 until the committee has been drawn.
     pub spares: u16,
 }

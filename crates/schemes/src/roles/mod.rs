@@ -4,8 +4,7 @@ mod aggregator;
 mod client;
 mod coordinator;
 
-use keyfold_api::Phase;
-use keyfold_protocol::{CheckedDescriptor, SchemeId};
+use keyfold_protocol::SchemeId;
 
 pub use self::aggregator::*;
 pub use self::client::*;
@@ -13,6 +12,8 @@ pub use self::coordinator::*;
 
 /// A failure that the caller can only log, such as a stored message that has been damaged.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+
+const NO_SUMS: &str = "this scheme has no `sum` rounds";
 
 /// One version of one way to hide updates and to unmask their sum.
 pub trait Scheme: ClientRole + CoordinatorRole + AggregatorRole + Sync {
@@ -27,19 +28,4 @@ pub trait Scheme: ClientRole + CoordinatorRole + AggregatorRole + Sync {
     fn has_parameters(&self) -> bool {
         false
     }
-
-    /// The kind of a round of this scheme.
-    fn kind(&self, _round: &CheckedDescriptor) -> RoundKind {
-        RoundKind::TRAIN
-    }
-}
-
-/// What a round is for, as the phases in which clients send a message. A kind may leave out the
-/// upload, and has the other phases in their order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct RoundKind(pub &'static [Phase]);
-
-impl RoundKind {
-    /// Clients train the model, and the round publishes the next version.
-    pub const TRAIN: Self = Self(&[Phase::Upload, Phase::RollCall, Phase::Seal, Phase::Response]);
 }

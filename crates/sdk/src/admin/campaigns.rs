@@ -2,19 +2,22 @@
 
 use keyfold_api::{
     Activity, Admission, Campaign, CampaignChange, CampaignFilter, CampaignId, CampaignSpec,
-    CampaignState, Client, ClientId, Code, Page, Problem, Resumption, Round, RoundDetail,
-    check_name,
+    CampaignState, Client, ClientId, Code, Evaluation, Page, Problem, Resumption, Round,
+    RoundDetail, check_name,
 };
 use reqwest::Method;
 
 use crate::{Admin, Identity, Pins, Result};
 
 impl Admin {
-    /// Creates a campaign as a draft. Upload its initial model next, and then start it.
+    /// Creates a campaign as a draft. Upload its initial model next, unless it is a study, and then
+    /// start it.
     pub async fn create_campaign(&self, spec: &CampaignSpec) -> Result<Campaign> {
+        let mut spec = spec.clone();
+        spec.settle_protocol();
         // Checked here, because JSON turns a NaN range into null, which the server would accept.
         spec.validate()?;
-        self.create("campaigns", spec).await
+        self.create("campaigns", &spec).await
     }
 
     /// Lists the tenant's campaigns, oldest first.
@@ -141,6 +144,11 @@ impl Admin {
     /// Lists the rounds after the one with this number, for following a campaign as it runs.
     pub async fn rounds_after(&self, campaign: CampaignId, number: u64) -> Result<Vec<Round>> {
         self.0.list(&format!("campaigns/{campaign}/rounds"), Some(number.to_string())).await
+    }
+
+    /// Lists the pooled figures of each model version that has been evaluated, oldest first.
+    pub async fn evaluations(&self, campaign: CampaignId) -> Result<Vec<Evaluation>> {
+        self.list(&format!("campaigns/{campaign}/evaluations")).await
     }
 
     /// Gets one round with its cohort: the clients whose updates were summed.

@@ -3,6 +3,7 @@
 mod access;
 mod campaigns;
 mod models;
+mod studies;
 
 use std::sync::Arc;
 use std::time::Duration;

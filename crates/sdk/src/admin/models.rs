@@ -1,6 +1,6 @@
 //! [`Admin`]'s methods that upload, download and manage a campaign's models.
 
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::path::Path;
 use std::time::Duration;
 
@@ -8,18 +8,16 @@ use keyfold_api::{
     Assembly, Campaign, CampaignId, Code, MODEL_PART_BYTES, ModelVersion, Problem, Retention,
     Reversion,
 };
-use keyfold_model::atomic::{self, AtomicFile};
 use keyfold_model::file::{self, FileError};
 use keyfold_model::{Checkpoint, Model, Tied};
 use keyfold_protocol::Digesting;
 use reqwest::Method;
 use tokio::time::Instant;
 
-use crate::connection::{Attempt, AttemptError, KeepTrying, read};
+use crate::connection::{KeepTrying, read};
 use crate::transfer::blocking;
 use crate::{Admin, Error, Result};
 
-const COPY_BYTES: usize = 1 << 18;
 /// How long the server may take to join a model's parts, plus one second for each part.
 const ASSEMBLY_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -61,7 +59,7 @@ impl Admin {
 
     /// Gets the description of one model version, such as its size and digest, without its tensors.
     pub async fn model_version(&self, campaign: CampaignId, version: u64) -> Result<ModelVersion> {
-        self.call(Method::GET, &format!("campaigns/{campaign}/models/{version}")).await
+        self.call(Method::GET, &version_path(campaign, version)).await
     }
 
     /// Sets how many of the latest model versions a campaign keeps, or with `None` keeps all.
@@ -77,19 +75,13 @@ impl Admin {
     /// running.
     pub async fn revert_model(&self, campaign: CampaignId, version: u64) -> Result<ModelVersion> {
         let next = self.campaign(campaign).await?.model_version.map_or(0, |latest| latest + 1);
-        let request = self.0.request(Method::PUT, &format!("campaigns/{campaign}/models/{next}"));
+        let request = self.0.request(Method::PUT, &version_path(campaign, next));
         self.0.call(request.json(&Reversion { copy_of: version })).await
     }
 
     /// Downloads one version into memory, and checks its digest.
     pub async fn download_model(&self, campaign: CampaignId, version: u64) -> Result<Model> {
-        let read = |body: &mut dyn Read| {
-            Model::read(body).map_err(|error| match error {
-                FileError::Io(error) => AttemptError::network(error),
-                _ => Error::Reply(format!("the model is not usable: {error}")).into(),
-            })
-        };
-        self.download(campaign, version, read).await
+        self.0.download_model(&version_path(campaign, version)).await
     }
 
     /// Streams one version to a file, which appears only once its digest has been checked.
@@ -100,27 +92,7 @@ impl Admin {
         path: impl AsRef<Path>,
         progress: impl Fn(u64) + Send + Sync + 'static,
     ) -> Result<()> {
-        let path = path.as_ref();
-        let target = std::path::absolute(path).map_err(|error| Error::file(path, error))?;
-        if !atomic::is_replaceable(path) {
-            let cause = "this exists and is not a regular file, so it is not replaced";
-            return Err(Error::file(path, cause));
-        }
-        let save = move |body: &mut dyn Read| {
-            let failed = |error| Error::file(&target, error);
-            let mut file = AtomicFile::new(&target).map_err(failed)?;
-            let (mut buffer, mut copied) = (vec![0; COPY_BYTES], 0);
-            // Not `io::copy`, because a network error is worth a retry, and a disk error is not.
-            while let len @ 1.. = body.read(&mut buffer).map_err(AttemptError::network)? {
-                file.write_all(&buffer[..len]).map_err(failed)?;
-                copied += len as u64;
-                progress(copied);
-            }
-            Ok(file)
-        };
-        let file = self.download(campaign, version, save).await?;
-        let path = path.to_owned();
-        blocking(move || file.commit().map_err(|error| Error::file(&path, error))).await
+        self.0.save_model(&version_path(campaign, version), path.as_ref(), progress).await
     }
 
     /// Uploads a file of `bytes` bytes: in one request if it is small, and otherwise in parts that
@@ -154,27 +126,10 @@ impl Admin {
         let keep_trying = KeepTrying::Until(Instant::now() + limit);
         self.0.retry_with(keep_trying, || self.0.call_once(limit, &assembly)).await
     }
+}
 
-    /// Streams a model version to `consume`, and returns its result only if the digest matches.
-    async fn download<T: Send + 'static>(
-        &self,
-        campaign: CampaignId,
-        version: u64,
-        consume: impl Fn(&mut dyn Read) -> Attempt<T> + Send + Sync + 'static,
-    ) -> Result<T> {
-        let digest = self.model_version(campaign, version).await?.digest;
-        let request =
-            self.0.request(Method::GET, &format!("campaigns/{campaign}/models/{version}/file"));
-        let checked = move |body: &mut dyn Read| {
-            let mut body = Digesting::new(body);
-            let value = consume(&mut body)?;
-            if body.digest() != digest {
-                return Err(Error::Reply("the model does not match its digest".into()).into());
-            }
-            Ok(value)
-        };
-        self.0.download(request, checked).await
-    }
+fn version_path(campaign: CampaignId, version: u64) -> String {
+    format!("campaigns/{campaign}/models/{version}")
 }
 
 /// Reads the next part on a blocking thread, and hands the reader back with it.

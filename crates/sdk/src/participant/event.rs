@@ -3,7 +3,8 @@
 use std::fmt;
 use std::ops::ControlFlow;
 
-use keyfold_api::{CampaignState, ClientId, Phase, Void};
+use keyfold_api::{CampaignState, ClientId, Figures, Phase, Void};
+use keyfold_protocol::Digest;
 
 use super::exit::Exit;
 
@@ -64,6 +65,29 @@ pub enum Event {
         /// The warning, as whole sentences.
         text: String,
     },
+    /// The site is about to work out its answer to a question or an evaluation.
+    #[non_exhaustive]
+    Answering {
+        /// The round's number.
+        round: u64,
+    },
+    /// The site has evaluated a version of the model. The figures are of its own test rows alone,
+    /// and are not sent anywhere.
+    #[non_exhaustive]
+    Evaluated {
+        /// The version, by the server's word.
+        model_version: u64,
+        /// The campaign's metrics on this site's rows.
+        figures: Box<Figures>,
+    },
+    /// The site has met its first list, and from now on answers only together with those sites.
+    #[non_exhaustive]
+    ListFixed {
+        /// How many they are, this one included.
+        sites: usize,
+        /// What to compare with the other sites, by a channel that the server does not control.
+        fingerprint: Digest,
+    },
 }
 
 /// A line for a log.
@@ -80,6 +104,19 @@ impl fmt::Display for Event {
             Self::CampaignOver { state } => write!(f, "The campaign is {state}"),
             Self::Waiting { until } => write!(f, "Waiting until {until}"),
             Self::Warning { text } => f.write_str(text),
+            Self::Answering { round } => write!(f, "Round {round}: answering"),
+            Self::Evaluated { model_version, figures } => {
+                write!(f, "Version {model_version} on this site's own {} rows", figures.rows)?;
+                figures
+                    .metrics
+                    .iter()
+                    .try_for_each(|(name, value)| write!(f, ", {name} {value:.4}"))
+            }
+            Self::ListFixed { sites, fingerprint } => write!(
+                f,
+                "This site now answers only together with this list of {sites} sites. Check that \
+                 the others have the same fingerprint: {fingerprint}"
+            ),
         }
     }
 }
@@ -94,9 +131,14 @@ impl Observer {
     /// Logs an event, and passes it on. It fails if the program wants to leave.
     pub(super) fn report(&mut self, event: Event) -> Result<(), Exit> {
         match &event {
-            Event::SatOut { .. } | Event::Waiting { .. } | Event::Warning { .. } => {
+            Event::SatOut { .. }
+            | Event::Waiting { .. }
+            | Event::Warning { .. }
+            | Event::ListFixed { .. } => {
                 tracing::warn!("{event}");
             }
+            // Figures of the site's data are for its program to show, and not for any log.
+            Event::Evaluated { .. } => {}
             _ => tracing::debug!(?event),
         }
         (self.0)(&event).continue_value().ok_or(Exit::Leave)

@@ -24,6 +24,8 @@ pub(super) enum Exit {
 pub(super) enum Disclosure {
     /// The reason, which does not depend on the client's data.
     Reason,
+    /// This in place of the reason, which has details that are the client's own business.
+    Summary(String),
     /// Only that it sat out, which the server sees anyway.
     Fact,
     /// Nothing, because the server has turned the client away and knows why.
@@ -39,6 +41,7 @@ impl From<Error> for Exit {
             }
             Error::Refused(
                 Refusal::NotPinned(_)
+                | Refusal::NotTheList
                 | Refusal::Repeated
                 | Refusal::LapsedWeight(_)
                 | Refusal::SmallRange { .. }

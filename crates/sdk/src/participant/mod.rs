@@ -3,6 +3,7 @@
 mod event;
 mod exit;
 mod preflight;
+mod program;
 mod round;
 mod session;
 mod task_stream;
@@ -10,6 +11,7 @@ mod warnings;
 
 use std::fmt;
 use std::ops::ControlFlow;
+use std::path::Path;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -21,10 +23,13 @@ use keyfold_protocol::client::Policy;
 pub use self::event::Event;
 use self::event::Observer;
 use self::exit::Exit;
+use self::program::{Callback, Evaluate, Program};
 use self::round::RoundLoop;
 use self::session::Session;
 use crate::connection::{Connection, Login};
-use crate::{Invite, KeyFile, Pins, Result, Server, Trainer};
+use crate::{
+    Answerer, BoxError, Invite, KeyFile, Model, Pins, Predictions, Result, Server, Trainer,
+};
 
 /// One client in one campaign.
 pub struct Participant {
@@ -36,6 +41,7 @@ pub struct Participant {
     policy: Policy,
     /// Whether it also takes part in rounds of schemes that do not hide its update.
     allows_insecure_schemes: bool,
+    evaluate: Option<Callback<Evaluate>>,
     observer: Observer,
 }
 
@@ -51,6 +57,7 @@ impl Participant {
             name: None,
             policy: Policy::default(),
             allows_insecure_schemes: false,
+            evaluate: None,
             observer,
         }
     }
@@ -86,6 +93,19 @@ impl Participant {
         Self { allows_insecure_schemes: true, ..self }
     }
 
+    /// Takes part in the campaign's evaluations too, in which `evaluate` applies a model to this
+    /// site's test rows. Only counts and sums over them leave the site, masked.
+    ///
+    /// It runs on a thread of its own, once for each version. An error voids that evaluation without
+    /// showing the server which site failed, and is reported here as a warning.
+    #[must_use]
+    pub fn evaluate(
+        self,
+        evaluate: impl FnMut(Model) -> Result<Predictions, BoxError> + Send + 'static,
+    ) -> Self {
+        Self { evaluate: Some(Callback::new(Box::new(evaluate))), ..self }
+    }
+
     /// Calls `observer` at each event. It must not block. If it returns `Break`, the client leaves
     /// the campaign.
     #[must_use]
@@ -108,10 +128,44 @@ impl Participant {
 
     /// As [`Self::run`], but leaves the campaign once `stop` is ready, so that no round waits for it.
     pub async fn run_until(
-        self,
+        mut self,
         trainer: impl Trainer,
         stop: impl Future<Output = ()>,
     ) -> Result<()> {
+        let (trainer, evaluate) = (Callback::new(Box::new(trainer) as _), self.evaluate.take());
+        self.run_program(Program::Training { trainer, evaluate }, stop).await
+    }
+
+    /// Answers a study's questions until the study ends.
+    ///
+    /// It answers only together with the sites of its list: see [`KeyFile::list`].
+    pub async fn answer(self, answerer: impl Answerer) -> Result<()> {
+        self.answer_until(answerer, std::future::pending()).await
+    }
+
+    /// As [`Self::answer`], but leaves the study once `stop` is ready.
+    pub async fn answer_until(
+        self,
+        answerer: impl Answerer,
+        stop: impl Future<Output = ()>,
+    ) -> Result<()> {
+        self.run_program(Program::Study(Callback::new(Box::new(answerer))), stop).await
+    }
+
+    /// Downloads the final model of a campaign that has ended, and that shares it with its members.
+    pub async fn final_model(self) -> Result<Model> {
+        let (connection, _) = self.connect().await?;
+        connection.download_model(&format!("campaigns/{}/final-model", self.campaign)).await
+    }
+
+    /// As [`Self::final_model`], but streams it to a safetensors file.
+    pub async fn save_final_model(self, path: impl AsRef<Path>) -> Result<()> {
+        let (connection, _) = self.connect().await?;
+        let resource = format!("campaigns/{}/final-model", self.campaign);
+        connection.save_model(&resource, path.as_ref(), |_| ()).await
+    }
+
+    async fn run_program(self, program: Program, stop: impl Future<Output = ()>) -> Result<()> {
         // Its self-test runs now, so that a warning does not wait for the first round.
         Kernel::best();
         let mut stop = std::pin::pin!(stop);
@@ -123,7 +177,7 @@ impl Participant {
         let result = tokio::select! {
             biased;
             () = stop => Ok(()),
-            result = self.start(&session, enrolled, Box::new(trainer)) => result,
+            result = self.start(&session, enrolled, program) => result,
         };
         session.leave(result.as_ref().err().and_then(exit::public_cause)).await;
         result
@@ -134,9 +188,9 @@ impl Participant {
         self,
         session: &Session,
         enrolled: Option<ClientId>,
-        trainer: Box<dyn Trainer>,
+        program: Program,
     ) -> BoxFuture<'_, Result<()>> {
-        Box::pin(self.take_part(session, enrolled, trainer).map(|exit| match exit {
+        Box::pin(self.take_part(session, enrolled, program).map(|exit| match exit {
             Err(Exit::Failed(error)) => Err(error),
             _ => Ok(()),
         }))
@@ -147,7 +201,7 @@ impl Participant {
         self,
         session: &Session,
         enrolled: Option<ClientId>,
-        trainer: Box<dyn Trainer>,
+        program: Program,
     ) -> Result<(), Exit> {
         let Self { campaign, keys, policy, allows_insecure_schemes, mut observer, .. } = self;
         if let Some(client) = enrolled {
@@ -160,18 +214,19 @@ impl Participant {
                  same file will refuse it: check that it has been given the right key file"
             ))?;
         }
-        let trainer = preflight::check_campaign(session, &policy, trainer, &mut observer).await?;
+        preflight::check_campaign(session, &policy, &program, &mut observer).await?;
 
-        let mut client = keyfold_protocol::client::Client::new(keys.0, policy, campaign.0);
+        let mut client =
+            keyfold_protocol::client::Client::new(keys.keys.clone(), policy, campaign.0);
         let schemes = keyfold_schemes::ALL.iter();
         client.allow(
             schemes.filter(|it| it.hides_updates() || allows_insecure_schemes).map(|it| it.id()),
         );
-        let weight = round::declare(&mut client, &*trainer);
+        let weight = round::declare(&mut client, &program);
         let interval = session.join(weight).await.map_err(Exit::Failed)?;
         tokio::select! {
             biased;
-            exit = RoundLoop::new(session, client, identity, trainer, observer).run() => exit,
+            exit = RoundLoop::new(session, client, keys, program, observer).run() => exit,
             error = session.keep_alive(interval) => Err(Exit::Failed(error)),
         }
     }
@@ -188,10 +243,10 @@ impl Participant {
     /// Connects, and enrols if there is an invitation. The future does not borrow `self`, because
     /// `Self` is not `Sync` and the future has to be `Send`.
     fn connect(&self) -> impl Future<Output = Result<(Connection, Option<ClientId>)>> + use<> {
-        let connection = Connection::new(self.server.clone(), Login::Keys(self.keys.0.clone()));
+        let connection = Connection::new(self.server.clone(), Login::Keys(self.keys.keys.clone()));
         let enrolment = self.invitation.clone().map(|invitation| {
             let Registration { identity, exchange_key, signature } =
-                self.keys.0.register(invitation.expose());
+                self.keys.keys.register(invitation.expose());
             Enrolment { invitation, name: self.name.clone(), identity, exchange_key, signature }
         });
         async move {
@@ -217,7 +272,7 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::{BoxError, Error, Metrics, Model, RoundInfo};
+    use crate::{Error, Metrics, RoundInfo};
 
     /// Not `Sync`, like many frameworks' tensors.
     struct Unshared(Cell<u64>);

@@ -13,32 +13,67 @@ use tokio::time::Instant;
 
 use super::event::{Event, Observer};
 use super::exit::{Exit, OTHER_TENSORS};
+use super::program::{Callback, Program};
 use super::session::Session;
-use crate::transfer::blocking;
-use crate::{Error, Trainer};
+use crate::{BoxError, Error, Trainer};
 
 const ADMISSION_PATIENCE: Duration = Duration::from_secs(600);
 const ADMISSION_INTERVAL: Duration = Duration::from_secs(1);
 
-/// Waits to be admitted, and checks the campaign against the policy and the trainer's model.
+pub(super) const CANNOT_TRAIN: &str =
+    "the campaign trains a model, and this site only answers a study";
+pub(super) const CANNOT_EVALUATE: &str =
+    "the campaign evaluates its model, and this site was given no `evaluate` function";
+const CANNOT_ANSWER: &str = "the campaign is a study, and this client only trains";
+
+/// Waits to be admitted, and checks the campaign against the policy and the program.
 pub(super) async fn check_campaign(
     session: &Session,
     policy: &Policy,
-    mut trainer: Box<dyn Trainer>,
+    program: &Program,
     observer: &mut Observer,
-) -> Result<Box<dyn Trainer>, Exit> {
+) -> Result<(), Exit> {
     let terms = await_admission(session, observer).await?;
-    let Some(terms) = terms.filter(|terms| !terms.state.has_ended()) else { return Ok(trainer) };
-    policy.check(&offer(&terms)).map_err(|refusal| Exit::Failed(Error::Refused(refusal)))?;
+    let Some(mut terms) = terms.filter(|terms| !terms.state.has_ended()) else { return Ok(()) };
+    let refused = |refusal| Exit::Failed(Error::Refused(refusal));
+    let (cause, summary): (BoxError, _) = match (program, terms.study.take()) {
+        (Program::Training { .. }, Some(_)) => (CANNOT_ANSWER.into(), CANNOT_ANSWER),
+        (Program::Study(_), None) => (CANNOT_TRAIN.into(), CANNOT_TRAIN),
+        (Program::Training { evaluate: None, .. }, None) if terms.evaluation.is_some() => {
+            (CANNOT_EVALUATE.into(), CANNOT_EVALUATE)
+        }
+        (Program::Training { trainer, .. }, None) => {
+            policy.check(&offer(&terms)).map_err(refused)?;
+            return check_model(session, terms, trainer, observer).await;
+        }
+        (Program::Study(answerer), Some(study)) => {
+            // The size of the list is checked in each round.
+            policy.check(&OfferedTerms::of_sums(u32::MAX, terms.colluders)).map_err(refused)?;
+            match answerer.run(move |answerer| answerer.check_study(&study)).await {
+                Ok(()) => return Ok(()),
+                Err(cause) => (cause, "its data or its policy does not fit the study"),
+            }
+        }
+    };
+    session.report_absence(AbsenceReason::Refused, summary).await;
+    Err(Exit::Failed(Error::Unfit(cause)))
+}
 
-    let CampaignTerms { tensors, frozen_digest, .. } = terms;
+/// Checks that the trainer's model has the campaign's tensors and its frozen part.
+async fn check_model(
+    session: &Session,
+    CampaignTerms { tensors, frozen_digest, .. }: CampaignTerms,
+    trainer: &Callback<dyn Trainer>,
+    observer: &mut Observer,
+) -> Result<(), Exit> {
     let has_digest = frozen_digest.is_some();
-    let (trainer, fit, own_digest) = blocking(move || {
-        let fit = tensors.map_or(Ok(()), |tensors| trainer.check_tensors(&tensors));
-        let digest = if has_digest && fit.is_ok() { trainer.frozen_digest() } else { None };
-        (trainer, fit, digest)
-    })
-    .await;
+    let (fit, own_digest) = trainer
+        .run(move |trainer| {
+            let fit = tensors.map_or(Ok(()), |tensors| trainer.check_tensors(&tensors));
+            let digest = if has_digest && fit.is_ok() { trainer.frozen_digest() } else { None };
+            (fit, digest)
+        })
+        .await;
     if let Err(cause) = fit {
         session.report_absence(AbsenceReason::Refused, OTHER_TENSORS).await;
         return Err(Exit::Failed(Error::Trainer(cause)));
@@ -50,7 +85,7 @@ pub(super) async fn check_campaign(
         _ if own_digest != frozen_digest => return Err(Refusal::FrozenPart.into()),
         _ => {}
     }
-    Ok(trainer)
+    Ok(())
 }
 
 /// The campaign's terms, unless its server is too old to give them.
@@ -85,6 +120,7 @@ fn offer(terms: &CampaignTerms) -> OfferedTerms {
         range: Range::holding(terms.min_range).unwrap_or(Range::MIN),
         precision: terms.precision,
         key_holders: terms.max_key_holders,
+        protocol: terms.protocol.unwrap_or(1),
     }
 }
 

@@ -13,7 +13,7 @@ use keyfold_api::{
     PartQuery, Phase, Poll, Pulse, Sender, SessionId, TASKS_VERSION, Task, TasksQuery,
     UploadStatus,
 };
-use keyfold_protocol::client::{AcceptedRound, ReceiveError, ReceivedModel};
+use keyfold_protocol::client::ReceiveError;
 use keyfold_schemes::Upload;
 use reqwest::{Method, RequestBuilder, header};
 use tokio::sync::watch;
@@ -180,16 +180,17 @@ impl Session {
     }
 
     /// Fetches the round's model, unless it has come with the task. Hands `opened` back with it.
-    pub(super) async fn model(
+    pub(super) async fn model<R: Send + Sync + 'static, M: Send + 'static>(
         &self,
         round: u64,
-        opened: AcceptedRound,
+        opened: R,
         delivered: Bytes,
-    ) -> Result<(AcceptedRound, ReceivedModel)> {
+        decrypt: fn(&R, &mut dyn Read) -> Result<M, ReceiveError>,
+    ) -> Result<(R, M)> {
         let opened = Arc::new(opened);
         let receiver = opened.clone();
         let receive = move |body: &mut dyn Read| {
-            receiver.receive(body).map_err(|error| match error {
+            decrypt(&receiver, body).map_err(|error| match error {
                 ReceiveError::Io(error) => AttemptError::network(error),
                 ReceiveError::Refused(refusal) => Error::Refused(refusal).into(),
             })

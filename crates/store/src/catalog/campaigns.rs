@@ -2,7 +2,7 @@
 
 use keyfold_api::{
     Campaign, CampaignChange, CampaignId, CampaignSpec, CampaignState, Code, Page, Paging, Problem,
-    Progress, Resumption, Retention, TenantId, Void, VoidReason,
+    Progress, Resumption, Retention, SchemeName, TenantId, Void, VoidReason,
 };
 use keyfold_model::Schema;
 use sqlx::any::AnyRow;
@@ -12,7 +12,9 @@ use super::audit::AuditEvent;
 use super::columns::{json, number};
 use super::pool::Transaction;
 use super::quotas::Resource;
-use super::{AuditContext, Catalog, Columns, Creation, Scope, affects_rows, garbage, not_found};
+use super::{
+    AuditContext, Catalog, Columns, Creation, Scope, affects_rows, garbage, not_found, questions,
+};
 use crate::Result;
 
 /// A query for campaigns that leaves out the model's schema, which can be large.
@@ -38,7 +40,7 @@ impl Catalog {
                    (id, fingerprint, created_at, tenant, name, spec, progress, membership, state)
                    VALUES ($1, $2, $3, $4, $5, $6, $7, $8, 'draft') ON CONFLICT DO NOTHING";
         let insert =
-            creation.insert(sql).bind(tenant.to_string()).bind(&spec.name).bind(json(spec)?);
+            creation.insert(sql).bind(tenant.to_string()).bind(&spec.name).bind(stored_spec(spec)?);
         let insert =
             insert.bind(json(&Progress::new(spec.rounds))?).bind(spec.membership.to_string());
         let event = AuditEvent::new("campaign.create", creation.id).with(&spec.name);
@@ -106,7 +108,7 @@ impl Catalog {
         campaign.spec.validate()?;
         if campaign.spec != before {
             let update = query("UPDATE campaigns SET spec = $2 WHERE id = $1");
-            let update = update.bind(id.to_string()).bind(json(&campaign.spec)?);
+            let update = update.bind(id.to_string()).bind(stored_spec(&campaign.spec)?);
             update.execute(&mut *transaction).await?;
             let event = AuditEvent::new("campaign.update", id.0).with(json(change)?);
             event.record(&mut transaction, audit).await?;
@@ -115,11 +117,11 @@ impl Catalog {
         Ok(campaign)
     }
 
-    /// Starts a draft that has a model, or a paused campaign. It does nothing in any other state.
+    /// Starts a draft that is ready, or a paused campaign. It does nothing in any other state.
     pub async fn start_campaign(&self, audit: AuditContext, id: CampaignId) -> Result<()> {
         let update = query(
             "UPDATE campaigns SET state = 'running'
-             WHERE id = $1 AND state IN ('draft', 'paused') AND model_version IS NOT NULL",
+             WHERE id = $1 AND state IN ('draft', 'paused')",
         );
         let event = AuditEvent::new("campaign.start", id.0);
         self.run_audited(audit, event, update.bind(id.to_string())).await
@@ -137,7 +139,8 @@ impl Catalog {
     ) -> Result<()> {
         let update = query(
             "UPDATE campaigns SET state = 'running', progress = $3
-             WHERE id = $1 AND state IN ('paused', 'stopped', 'completed') AND model_version = $2",
+             WHERE id = $1 AND state IN ('paused', 'stopped', 'completed')
+             AND COALESCE(model_version, 0) = $2",
         );
         let update = update.bind(id.to_string()).bind(number(resumption.model_version));
         let update = update.bind(json(&Progress::new(resumption.rounds))?);
@@ -163,12 +166,14 @@ impl Catalog {
         if !affects_rows(&mut *transaction, stop.bind(id.to_string())).await? {
             return Ok(());
         }
+        let void = Void::new(VoidReason::Stopped, "the campaign was stopped");
+        questions::fail_all(&mut transaction, id, &void).await?;
         query(
             "UPDATE rounds SET status = 'void', void = $2, ended_at = $3
              WHERE campaign = $1 AND swept_at IS NULL AND ended_at IS NULL",
         )
         .bind(id.to_string())
-        .bind(json(&Void::new(VoidReason::Stopped, "the campaign was stopped"))?)
+        .bind(json(&void)?)
         .bind(audit.at.timestamp_millis())
         .execute(&mut *transaction)
         .await?;
@@ -189,10 +194,56 @@ pub(super) async fn lock(transaction: &mut Transaction, id: CampaignId) -> Resul
     campaign(&row.ok_or_else(|| not_found("campaign"))?)
 }
 
+/// Writes what a round changes: the campaign's latest version, its state and its progress.
+pub(super) async fn store_progress(
+    transaction: &mut Transaction,
+    campaign: &Campaign,
+) -> Result<()> {
+    let sql = "UPDATE campaigns SET model_version = $2, state = $3, progress = $4 WHERE id = $1";
+    let update = query(sql).bind(campaign.id.to_string()).bind(campaign.model_version.map(number));
+    let update = update.bind(campaign.state.to_string()).bind(json(&campaign.progress)?);
+    affects_rows(transaction, update).await.map(drop)
+}
+
+/// The JSON under which a campaign's terms are stored.
+///
+/// The first release ignores `protocol`, and would run any campaign under version 1. It does refuse
+/// a scheme that it does not know, so a later version is stored as a scheme of its own.
+fn stored_spec(spec: &CampaignSpec) -> Result<String> {
+    if spec.protocol == 1 {
+        return json(spec);
+    }
+    let mut stored = serde_json::to_value(spec)?;
+    stored["scheme"] = stored_scheme(spec.scheme, spec.protocol).into();
+    json(&stored)
+}
+
+fn stored_scheme(scheme: SchemeName, protocol: u32) -> String {
+    format!("{scheme}-{protocol}")
+}
+
+/// Undoes [`stored_spec`].
+fn read_spec(row: &AnyRow) -> Result<CampaignSpec> {
+    /// The one field that has to be read as plain text.
+    #[derive(serde::Deserialize)]
+    struct Stored {
+        scheme: String,
+    }
+    let mut spec: CampaignSpec = row.json("spec")?;
+    if spec.scheme == SchemeName::Unknown
+        && row.json::<Stored>("spec")?.scheme == stored_scheme(SchemeName::Keyfold, spec.protocol)
+    {
+        spec.scheme = SchemeName::Keyfold;
+    }
+    Ok(spec)
+}
+
 pub(super) fn campaign(row: &AnyRow) -> Result<Campaign> {
-    let (spec, mut progress): (CampaignSpec, Progress) = (row.json("spec")?, row.json("progress")?);
+    let (spec, mut progress): (_, Progress) = (read_spec(row)?, row.json("progress")?);
     // Earlier releases did not store `measured_version`, so it is computed again here.
-    if let Some((stop, best)) = spec.early_stop.as_ref().zip(progress.best) {
+    if let Some((stop, best)) = spec.early_stop.as_ref().zip(progress.best)
+        && best.measured_version.is_none()
+    {
         progress.best = Some(stop.best(best.value, best.model_version));
     }
     Ok(Campaign {

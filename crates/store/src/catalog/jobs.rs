@@ -10,7 +10,7 @@ use keyfold_api::{
 use sqlx::{AssertSqlSafe, query};
 use uuid::Uuid;
 
-use super::columns::{json, number};
+use super::columns::json;
 use super::pool::Transaction;
 use super::rounds::on_round;
 use super::{
@@ -191,19 +191,17 @@ impl Catalog {
         now: Time,
     ) -> Result<bool> {
         let mut transaction = self.pool.begin().await?;
-        let Some(campaign) = lease.finish(&mut transaction).await? else { return Ok(false) };
-
-        let version = outcome.model_version;
+        let published = lease.publish(&mut transaction, Some(outcome), now).await?;
+        let Some(mut campaign) = published else { return Ok(false) };
+        let (version, spec) = (outcome.model_version, &campaign.spec);
         models::insert(&mut transaction, campaign.id, version, Some(lease.round), files, now)
             .await?;
-        let sql = "UPDATE rounds SET status = 'published', outcome = $3, ended_at = $4
-                   WHERE campaign = $1 AND number = $2";
-        let update = on_round(sql, campaign.id, lease.round).bind(json(outcome)?);
-        update.bind(now.timestamp_millis()).execute(&mut *transaction).await?;
 
-        let stop = campaign.spec.early_stop.as_ref();
+        let stop = spec.early_stop.as_ref().filter(|_| !spec.stops_on_evaluation());
         let progress = campaign.progress.after(stop, version, &outcome.metrics);
-        let state = match stop {
+        campaign.state = match stop {
+            // Its last evaluation is still to come.
+            _ if progress.completion.is_some() && spec.evaluation.is_some() => campaign.state,
             _ if progress.completion.is_some() => CampaignState::Completed,
             // The early stop needs the scorer's metric. Without it, the campaign might run forever.
             Some(stop) if stop.is_on_score() && !outcome.metrics.contains_key(&stop.metric) => {
@@ -211,10 +209,8 @@ impl Catalog {
             }
             _ => campaign.state,
         };
-        let sql =
-            "UPDATE campaigns SET model_version = $2, state = $3, progress = $4 WHERE id = $1";
-        let update = query(sql).bind(campaign.id.to_string()).bind(number(version));
-        update.bind(state.to_string()).bind(json(&progress)?).execute(&mut *transaction).await?;
+        (campaign.model_version, campaign.progress) = (Some(version), progress);
+        campaigns::store_progress(&mut transaction, &campaign).await?;
         transaction.commit().await?;
         Ok(true)
     }
@@ -237,6 +233,21 @@ impl Lease {
     /// `$3`.
     fn statement(self, sql: &'static str) -> super::Query<'static> {
         on_round(sql, self.campaign, self.round).bind(self.token.to_string())
+    }
+
+    /// As [`Self::finish`], and marks the round as published.
+    pub(super) async fn publish(
+        self,
+        transaction: &mut Transaction,
+        outcome: Option<&Outcome>,
+        now: Time,
+    ) -> Result<Option<Campaign>> {
+        let Some(campaign) = self.finish(transaction).await? else { return Ok(None) };
+        let sql = "UPDATE rounds SET status = 'published', outcome = $3, ended_at = $4
+                   WHERE campaign = $1 AND number = $2";
+        let update = on_round(sql, campaign.id, self.round).bind(outcome.map(json).transpose()?);
+        update.bind(now.timestamp_millis()).execute(transaction).await?;
+        Ok(Some(campaign))
     }
 
     /// Locks the campaign, deletes all of the round's jobs, and returns the campaign. Returns

@@ -3,15 +3,18 @@
 //! Every update names the status that it expects, so if two replicas race, only one succeeds.
 
 use keyfold_api::{
-    Campaign, CampaignId, CampaignState, ClientId, Page, Paging, Participation, Round, RoundDetail,
-    RoundStatus, Time, Void,
+    Campaign, CampaignId, CampaignState, ClientId, Page, Paging, Participation, QuestionId, Round,
+    RoundDetail, RoundKind, RoundStatus, Time, Void,
 };
+use keyfold_evaluation::Schedule;
 use sqlx::any::AnyRow;
 use sqlx::{AssertSqlSafe, query};
 
 use super::columns::{json, number};
 use super::quotas::Resource;
-use super::{Catalog, Columns, Query, affects_rows, campaigns, garbage};
+use super::{
+    Catalog, Columns, Query, affects_rows, campaigns, evaluations, garbage, lists, questions,
+};
 use crate::Result;
 use crate::blobs::Path;
 
@@ -20,11 +23,11 @@ pub(super) const COLUMNS: &str = "number, status, base_version, precision_bits, 
     participation, outcome, void, left_out, voids_before, opened_at, ended_at, swept_at";
 
 /// The values that are recorded when a round starts.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct NewRound {
     /// The round's number, from 1, void rounds included.
     pub number: u64,
-    /// The model version that the round trains, which must be the campaign's latest.
+    /// The model version that the round is about, which must be the campaign's latest, or 0.
     pub base_version: u64,
     /// How many rounds in a row were void just before this one.
     pub voids_before: u64,
@@ -37,6 +40,21 @@ pub struct NewRound {
     /// The most that the round can store, its new model included. It counts against the tenant's
     /// quota until the round is cleaned up.
     pub reserved_bytes: u64,
+    /// What the round is for.
+    pub subject: RoundSubject,
+    /// The campaign's list of sites, if this round fixes it.
+    pub list: Option<Vec<ClientId>>,
+}
+
+/// What a new round is for.
+#[derive(Clone, Debug)]
+pub enum RoundSubject {
+    /// It trains the model.
+    Training,
+    /// It puts this question to a study's sites.
+    Question(QuestionId),
+    /// It evaluates the model, which leaves the campaign's evaluations in this state.
+    Evaluation(Schedule),
 }
 
 /// A round as the catalog has it: its public record, and what only the coordinator needs.
@@ -66,8 +84,10 @@ pub struct VoidRecord {
 impl Catalog {
     /// Claims a round's number, and records the round with the status `opening`.
     ///
-    /// Returns `None` if another replica was first, or if the campaign is no longer running or has
-    /// a newer model. It fails if the tenant's storage quota has no room for the round.
+    /// Returns `None` if another replica was first, if the campaign is no longer running or has
+    /// a newer model, or if the round's question has been withdrawn.
+    ///
+    /// It fails if the tenant's storage quota has no room for the round.
     pub async fn begin_round(
         &self,
         campaign: CampaignId,
@@ -77,7 +97,7 @@ impl Catalog {
         let mut transaction = self.pool.for_progress().begin().await?;
         let current = campaigns::lock(&mut transaction, campaign).await?;
         if current.state != CampaignState::Running
-            || current.model_version != Some(new.base_version)
+            || current.model_version.unwrap_or(0) != new.base_version
         {
             return Ok(None);
         }
@@ -94,12 +114,26 @@ impl Catalog {
             .bind(now.timestamp_millis())
             .bind(number(new.voids_before))
             .bind(number(new.reserved_bytes));
-        let claimed = insert.fetch_optional(&mut *transaction).await?;
-        if claimed.is_some() {
-            Resource::StoredBytes.check(&mut transaction, current.tenant).await?;
+        let Some(claimed) = insert.fetch_optional(&mut *transaction).await? else {
+            return Ok(None);
+        };
+        match &new.subject {
+            RoundSubject::Training => {}
+            RoundSubject::Question(id) => {
+                if !questions::attempt(&mut transaction, campaign, new.number, *id).await? {
+                    return Ok(None);
+                }
+            }
+            RoundSubject::Evaluation(schedule) => {
+                evaluations::store_schedule(&mut transaction, campaign, schedule).await?;
+            }
         }
+        if let Some(clients) = &new.list {
+            lists::fix(&mut transaction, campaign, clients).await?;
+        }
+        Resource::StoredBytes.check(&mut transaction, current.tenant).await?;
         transaction.commit().await?;
-        claimed.as_ref().map(round).transpose()
+        round(&claimed).map(Some)
     }
 
     /// Moves a round from `opening` to `open`, the status in which it takes messages. Returns false
@@ -220,14 +254,16 @@ pub(super) fn stored_round(row: &AnyRow) -> Result<StoredRound> {
 }
 
 fn round(row: &AnyRow) -> Result<Round> {
+    let upload_bytes = row.number("upload_bytes")?;
     Ok(Round {
         number: row.number("number")?,
+        kind: if upload_bytes == 0 { RoundKind::Sum } else { RoundKind::Train },
         status: row.parse("status")?,
         base_version: row.number("base_version")?,
         opened_at: row.time("opened_at")?,
         ended_at: row.nullable("ended_at", Columns::time)?,
         precision: row.number("precision_bits")?,
-        upload_bytes: row.number("upload_bytes")?,
+        upload_bytes,
         participation: row.json("participation")?,
         outcome: row.nullable("outcome", Columns::json)?,
         void: row.nullable("void", Columns::json)?,

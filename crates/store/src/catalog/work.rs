@@ -29,6 +29,9 @@ pub struct Work {
     pub cohort: Vec<Contribution>,
     /// The key holders' encoded responses to the challenge, by their identities.
     pub responses: BTreeMap<Identity, Opaque>,
+    /// The blobs of those that are too long to hold here, as only version 2's can be.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub stored_responses: BTreeMap<Identity, Blob>,
     /// For each part of the update, the blobs whose sum is the cohort's: uploads, or shards'
     /// partial sums. A blob's digest here is the one that is stored at the end of that blob.
     pub parts: Vec<Vec<Blob>>,

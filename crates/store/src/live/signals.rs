@@ -19,6 +19,8 @@ pub enum Topic {
     Clients(CampaignId),
     /// The requests that wait for the end of the upload phase in a campaign.
     UploadsClosed(CampaignId),
+    /// The requests that wait for a study's questions to end.
+    Questions(CampaignId),
     /// The coordinators' drivers of a campaign, which advance its rounds.
     Driver(CampaignId),
     /// The tasks that track which campaigns are running.
@@ -33,6 +35,7 @@ impl fmt::Display for Topic {
             Self::Client(campaign, client) => write!(f, "client:{campaign}:{client}"),
             Self::Clients(campaign) => write!(f, "clients:{campaign}"),
             Self::UploadsClosed(campaign) => write!(f, "uploads-closed:{campaign}"),
+            Self::Questions(campaign) => write!(f, "questions:{campaign}"),
             Self::Driver(campaign) => write!(f, "driver:{campaign}"),
             Self::Campaigns => f.write_str("campaigns"),
             Self::Jobs => f.write_str("jobs"),

@@ -70,6 +70,8 @@ impl Campaign {
         let model = meter.server(|| file(&training.base))?;
         let descriptor = Descriptor {
             scheme: schemes[0].clone(),
+            kind: None,
+            vectors: Vec::new(),
             campaign: Uuid::nil(),
             round: 2,
             nonce: random_bytes(),
@@ -87,7 +89,7 @@ impl Campaign {
         .to_bytes();
         let round = meter.server(|| CheckedDescriptor::parse_among(&schemes, &descriptor))?;
 
-        let key = ContentKey::generate(&round, &mut system_rng());
+        let key = ContentKey::generate(round.id(), round.descriptor().model, &mut system_rng());
         let mut wrapped = Vec::new();
         for member in self.keys.iter().map(|keys| keys.register("")) {
             wrapped
@@ -142,7 +144,7 @@ impl StartedRound<'_> {
         let notices = [committee.to_bytes(id), Challenge::new(round_keys).to_bytes(id)];
         let opening_key = ServerKey::from_bytes(&OPENING_SECRET);
         let (mut seals, mut responses) =
-            (SealSum::new(round, &committee, &opening_key), BTreeMap::new());
+            (SealSum::new(round.seal_terms(), &committee, &opening_key), BTreeMap::new());
         for (round_key, answered) in members {
             meter.download(notices.concat().len());
             let (seal, holder) = meter.client(|| answered.seal(&notices[0]))?;
@@ -150,7 +152,10 @@ impl StartedRound<'_> {
             let response = meter.client(|| holder.respond(&notices[1]))?;
             meter.upload(seal.len() + response.len());
             meter.server(|| seals.add(&round_key, &seal))?;
-            responses.insert(round_key.identity, meter.server(|| Response::parse(id, &response))?);
+            responses.insert(
+                round_key.identity,
+                meter.server(|| Response::parse(id, round.seal_terms().shape(), &response))?,
+            );
         }
         let unmask =
             || Unmasker::new(round, seals.finish(&responses)?, averager).absorb(&uploads)?.finish();

@@ -2,30 +2,27 @@
 //!
 //! Each step reads who has answered, asks [`RoundState::next`] what follows, and stores that.
 
-use keyfold_api::{AbsenceReason, Campaign, Opaque, Phase, Round, RoundStatus, Time};
-use keyfold_schemes::{Notice, NoticeInputs, PhaseContext, Scheme};
-use keyfold_store::blobs::Blob;
-use keyfold_store::catalog::{Contribution, VoidRecord, Work};
+use keyfold_api::{AbsenceReason, Campaign, Phase, Round, RoundStatus, Time};
+use keyfold_schemes::Scheme;
+use keyfold_store::catalog::VoidRecord;
 use keyfold_store::live::Topic;
-use keyfold_store::{Error, Live, Result};
+use keyfold_store::{Live, Result};
 
 use super::environment::RoundEnvironment;
 use super::next_step::{LATER, NextStep, PAUSE_PER_MEMBER, Straggler};
 use crate::absences::{AbsenceRecord, AbsenceTable};
-use crate::live_round::{
-    Announcement, LiveRound, MessageSlot, RoundSnapshot, StoredMessage, state_lost,
-};
+use crate::live_round::{Announcement, LiveRound, RoundSnapshot};
 use crate::message_rules::MessageRules;
 use crate::online::OnlineSet;
-use crate::round::{ClientSet, Committee, MissingClients, PhaseStatus, RoundState, Stage};
+use crate::round::{MissingClients, PhaseStatus, RoundState, Stage};
 
 /// Drives one round from its announcement until it is void or has been handed to an aggregator.
 pub(crate) struct RoundDriver<'a, E> {
-    environment: &'a E,
+    pub(super) environment: &'a E,
     live: &'a Live,
-    campaign: &'a Campaign,
-    scheme: &'a dyn Scheme,
-    live_round: LiveRound<'a>,
+    pub(super) campaign: &'a Campaign,
+    pub(super) scheme: &'a dyn Scheme,
+    pub(super) live_round: LiveRound<'a>,
 }
 
 impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
@@ -43,8 +40,8 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
     pub(crate) async fn announce(&self, announcement: Announcement) -> Result<bool> {
         let Announcement { plan, roster, .. } = &announcement;
         let (id, spec, live_round) = (self.campaign.id, &self.campaign.spec, &self.live_round);
-        let (kind, rules) = (self.scheme.kind(&plan.round), MessageRules::new(plan, spec.scheme));
-        let state = &RoundState::start(plan, kind, roster.clone(), spec, self.environment.now());
+        let rules = MessageRules::new(plan, spec.scheme);
+        let state = &RoundState::start(plan, roster.clone(), spec, self.environment.now());
         // This is read before the status, so that a slow replica cannot overwrite a later round.
         let clear = live_round.clear_if_unchanged().await?;
         // The live state is written first, because an open round that has none is taken as lost.
@@ -185,94 +182,10 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
     /// has changed since `snapshot`.
     async fn store_stage(&self, snapshot: RoundSnapshot, next: &RoundState) -> Result<bool> {
         let mut rules = snapshot.header.rules;
-        let notice = match &next.stage {
-            Stage::Seal { committee, .. } => {
-                rules.spares = committee.spares;
-                self.notice(next, rules.context(Phase::Seal), &committee.holders).await?
-            }
-            Stage::Response { cohort, .. } => {
-                self.notice(next, rules.context(Phase::Response), cohort).await?
-            }
-            _ => Notice::default(),
-        };
+        if let Stage::Seal { committee, .. } = &next.stage {
+            rules = rules.with_committee(committee);
+        }
+        let notice = self.stored_notice(next, &rules).await?;
         self.live_round.commit_stage(snapshot, next, rules, notice).await
     }
-
-    /// Has the scheme make the notice of a phase, from what `senders` sent earlier.
-    async fn notice(
-        &self,
-        state: &RoundState,
-        context: PhaseContext,
-        senders: &ClientSet,
-    ) -> Result<Notice> {
-        let mut messages = Vec::new();
-        for &source in self.scheme.notice_sources(context.phase) {
-            messages.push(self.contents(source, senders).await?);
-        }
-        let called = state.called().iter().map(|client| state.roster[client].identity).collect();
-        let parameters = self.environment.parameters(self.campaign).await?;
-        let inputs = NoticeInputs { called, messages, parameters: parameters.as_deref() };
-        self.scheme.notice(context, inputs).map_err(Error::corrupt)
-    }
-
-    /// What each of `senders` sent in `phase`.
-    async fn contents(&self, phase: Phase, senders: &ClientSet) -> Result<Vec<Vec<u8>>> {
-        let mut sent = self.live_round.messages(phase, senders).await?;
-        let mut contents = Vec::new();
-        for client in senders {
-            contents.push(match sent.remove(client).ok_or_else(state_lost)? {
-                StoredMessage::Inline(bytes) => bytes.0,
-                StoredMessage::Stored(blob) => self.environment.read_blob(&blob.path).await?,
-            });
-        }
-        Ok(contents)
-    }
-
-    /// The aggregator's job: all that the cohort sent, and nothing that anyone else did.
-    async fn work(
-        &self,
-        snapshot: &RoundSnapshot,
-        cohort: &ClientSet,
-        committee: &Committee,
-    ) -> Result<Work> {
-        let (live_round, rules, roster) =
-            (&self.live_round, &snapshot.header.rules, &snapshot.state.roster);
-        let notice =
-            self.notice(&snapshot.state, rules.context(Phase::Seal), &committee.holders).await?;
-        let mut parts = Vec::new();
-        for part in 0..rules.parts.count() {
-            let sent =
-                live_round.messages(MessageSlot::new(rules, Phase::Upload, part), cohort).await?;
-            parts.push(
-                cohort.iter().map(|client| blob_of(sent.get(client))).collect::<Result<_>>()?,
-            );
-        }
-        let seals = live_round.messages(Phase::Seal, cohort).await?;
-        let round_keys = live_round.messages(Phase::RollCall, cohort).await?;
-        let contribution = |client| {
-            let (round_key, seal) =
-                (bytes_of(round_keys.get(client))?, blob_of(seals.get(client))?);
-            Ok(Contribution { weight: roster[client].weight, round_key, seal })
-        };
-        let responses = live_round.messages(Phase::Response, &committee.holders).await?;
-        let response = |(client, message)| Ok((roster[client].identity, bytes_of(Some(message))?));
-        Ok(Work {
-            cohort: cohort.iter().map(contribution).collect::<Result<_>>()?,
-            responses: responses.iter().map(response).collect::<Result<_>>()?,
-            committee: Opaque(notice.common),
-            descriptor: live_round.descriptor().await?,
-            parts,
-            ..Work::default()
-        })
-    }
-}
-
-fn bytes_of(message: Option<&StoredMessage>) -> Result<Opaque> {
-    let Some(StoredMessage::Inline(bytes)) = message else { return Err(state_lost()) };
-    Ok(bytes.clone())
-}
-
-fn blob_of(message: Option<&StoredMessage>) -> Result<Blob> {
-    let Some(StoredMessage::Stored(blob)) = message else { return Err(state_lost()) };
-    Ok(blob.clone())
 }

@@ -8,12 +8,13 @@ use keyfold_api::{
 };
 use keyfold_protocol::system_rng;
 use keyfold_store::Result;
-use keyfold_store::blobs::Path;
+use keyfold_store::blobs::{Blob, Path};
 use keyfold_store::catalog::{VoidRecord, Work};
 use rand::Rng;
 
 use super::next_step::NextStep;
 use crate::Coordinator;
+use crate::live_round::StoredMessage;
 
 /// The clock, the randomness, the catalog and the blobs, as a round's driver uses them.
 ///
@@ -69,6 +70,16 @@ pub(crate) trait RoundEnvironment {
     ) -> Result<BTreeMap<ClientId, String>>;
 
     async fn read_blob(&self, path: &Path) -> Result<Vec<u8>>;
+
+    async fn write_blob(&self, blob: &Blob, bytes: Vec<u8>) -> Result<()>;
+
+    /// The bytes of a message or a notice, wherever it is stored.
+    async fn content(&self, message: StoredMessage) -> Result<Vec<u8>> {
+        match message {
+            StoredMessage::Inline(bytes) => Ok(bytes.0),
+            StoredMessage::Stored(blob) => self.read_blob(&blob.path).await,
+        }
+    }
 
     /// The campaign's public parameters, if its scheme has any.
     async fn parameters(&self, campaign: &Campaign) -> Result<Option<Vec<u8>>>;
@@ -130,6 +141,10 @@ impl RoundEnvironment for Coordinator {
 
     async fn read_blob(&self, path: &Path) -> Result<Vec<u8>> {
         Ok(self.blobs.get(path).await?.into())
+    }
+
+    async fn write_blob(&self, blob: &Blob, bytes: Vec<u8>) -> Result<()> {
+        self.blobs.put(&blob.path, bytes).await
     }
 
     async fn parameters(&self, campaign: &Campaign) -> Result<Option<Vec<u8>>> {

@@ -5,14 +5,18 @@
 
 mod advance;
 mod environment;
+mod evaluation;
+mod handover;
 mod next_step;
+mod question;
 mod start;
+mod training;
 
 use std::collections::HashMap;
 use std::time::Duration;
 
 use chrono::Utc;
-use keyfold_api::{Campaign, CampaignId, CampaignState, Round, RoundStatus, TenantId};
+use keyfold_api::{Campaign, CampaignId, CampaignState, Round, RoundKind, RoundStatus, TenantId};
 use keyfold_service::{KeyedSemaphore, metrics};
 use keyfold_store::Result;
 use keyfold_store::blobs::Path;
@@ -133,6 +137,9 @@ impl Coordinator {
         if let Some(snapshot) = snapshot {
             live_round.clear(snapshot).await?;
         }
+        if campaign.spec.study.is_some() {
+            self.live.notify([Topic::Questions(campaign.id)]).await;
+        }
         if round.void.is_some() && campaign.spec.has_upload_quorum() {
             self.live.notify([Topic::UploadsClosed(campaign.id)]).await;
         }
@@ -141,17 +148,8 @@ impl Coordinator {
         }
         self.encrypted_models.forget(campaign.id);
         self.blobs.sweep(&Path::round(campaign, round.number), &[]).await?;
-        // An aggregator that died may have stored a model that it never published.
-        let folder = Path::model(campaign, round.number);
-        match &round.outcome {
-            None => self.blobs.sweep(&folder, &[]).await?,
-            Some(outcome) => {
-                // If the version has been pruned, its folder is left alone: either a copy of it
-                // still uses the files, or the garbage collector removes them.
-                if let Some(model) = self.catalog.model(campaign.id, outcome.model_version).await? {
-                    self.blobs.sweep(&folder, &model.files.paths()).await?;
-                }
-            }
+        if round.kind == RoundKind::Train {
+            self.sweep_model_folder(campaign, round).await?;
         }
         if campaign.retention.keep_models.is_some() {
             self.catalog.prune_models(campaign.id, Utc::now()).await?;
@@ -160,5 +158,16 @@ impl Coordinator {
             metrics::round_ended(round);
         }
         Ok(NextStep::Now)
+    }
+
+    /// Removes any model that an aggregator stored before it died, and never published.
+    async fn sweep_model_folder(&self, campaign: &Campaign, round: &Round) -> Result<()> {
+        let folder = Path::model(campaign, round.number);
+        let Some(outcome) = &round.outcome else { return self.blobs.sweep(&folder, &[]).await };
+        // If the version has been pruned, its folder is left alone: either a copy of it still uses
+        // the files, or the garbage collector removes them.
+        let model = self.catalog.model(campaign.id, outcome.model_version).await?;
+        let Some(model) = model else { return Ok(()) };
+        self.blobs.sweep(&folder, &model.files.paths()).await
     }
 }

@@ -1,14 +1,17 @@
-//! Starting a round: drawing its roster, fixing its descriptor and encrypting its model.
+//! Starting a round of any kind: claiming its number, encrypting its model and announcing it.
+//!
+//! `training`, `evaluation` and `question` each decide whether a round of theirs is due, and plan it.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use chrono::Utc;
-use keyfold_api::{Campaign, Client, ClientId, Code, ModelVersion, Peer, RoundStatus};
-use keyfold_protocol::{ExchangeKey, ModelRef, ServerKey, random_bytes, system_rng};
-use keyfold_schemes::{RoundInputs, RoundPlan, Scheme};
+use keyfold_api::{
+    Campaign, Client, ClientId, Code, ModelVersion, Opaque, Peer, Round, RoundKind, RoundStatus,
+};
+use keyfold_protocol::{ExchangeKey, ModelRef, ServerKey, random_bytes};
+use keyfold_schemes::{RoundBasis, RoundPlan, Scheme};
 use keyfold_store::blobs::Path;
-use keyfold_store::catalog::{AuditContext, NewRound, StoredModel, StoredRound};
+use keyfold_store::catalog::{AuditContext, NewRound, RoundSubject, StoredModel, StoredRound};
 use keyfold_store::{Error, Purpose, Result};
 
 use super::advance::RoundDriver;
@@ -17,8 +20,8 @@ use super::next_step::{LATER, NextStep};
 use crate::Coordinator;
 use crate::live_round::{Announcement, LiveRound};
 use crate::model_delivery::ModelDelivery;
-use crate::online::OnlineSet;
-use crate::round::{RosterEntry, roster};
+use crate::roster::Roster;
+use crate::round::roster;
 
 /// The slowest that a model is expected to be encrypted and stored, when a round starts.
 const SLOWEST_BYTES_A_SECOND: u64 = 5 << 20;
@@ -26,16 +29,146 @@ const SLOWEST_BYTES_A_SECOND: u64 = 5 << 20;
 /// Each member is sent the roster, at a cost of its size squared. A larger one is not sent.
 const MAX_SHOWN_ROSTER: usize = 256;
 
-/// The clients drawn for a new round: their records in the catalog and their roster entries.
-///
-/// Both are sorted by id.
-struct DrawnRoster {
-    members: Vec<Client>,
-    entries: BTreeMap<ClientId, RosterEntry>,
+/// Starts a running campaign's next round, once the one before has been cleaned up.
+pub(super) struct RoundStarter<'a> {
+    pub coordinator: &'a Coordinator,
+    pub campaign: &'a Campaign,
+    pub scheme: &'static dyn Scheme,
+    pub previous: Option<&'a StoredRound>,
+}
+
+/// A round that has been planned, and has yet to be recorded.
+pub(super) struct PlannedRound {
+    pub plan: RoundPlan,
+    pub roster: Roster,
+    pub subject: RoundSubject,
+    pub model: Option<StoredModel>,
+    pub model_key: ServerKey,
+    /// Whether its roster becomes the campaign's list, unless that has one.
+    pub fixes_list: bool,
+}
+
+impl<'a> RoundStarter<'a> {
+    /// The new round's number.
+    pub(super) fn number(&self) -> u64 {
+        self.previous.map_or(1, |previous| previous.round.number + 1)
+    }
+
+    pub(super) fn previous_round(&self) -> Option<&'a Round> {
+        self.previous.map(|previous| &previous.round)
+    }
+
+    /// How many rounds in a row have just been void.
+    pub(super) fn voids(&self) -> u64 {
+        let void = self.previous.filter(|previous| previous.round.status == RoundStatus::Void);
+        void.map_or(0, |void| void.voids_before + 1)
+    }
+
+    /// When to look again, if it is too soon for a round after this many void ones.
+    pub(super) fn back_off(&self, voids: u64) -> Option<NextStep> {
+        let ended_at = self.previous_round().filter(|_| voids > 0)?.ended_at?;
+        (ended_at + roster::pause(voids) - Utc::now()).to_std().ok().map(NextStep::within)
+    }
+
+    /// What any plan starts from, with the secret half of its model key. It is `None` until an
+    /// aggregator has made the campaign's opening key.
+    pub(super) async fn basis(&self) -> Result<Option<(RoundBasis<'a>, ServerKey)>> {
+        let (Coordinator { catalog, model_keys, .. }, owner) =
+            (self.coordinator, self.campaign.id.to_string());
+        let Some(opening_key) = catalog.public_key(Purpose::Opening, &owner).await? else {
+            return Ok(None);
+        };
+        let secret =
+            model_keys.key(&owner, |secret| ServerKey::from_bytes(secret).public().0).await?;
+        let model_key = ServerKey::from_bytes(&secret);
+        let basis = RoundBasis {
+            campaign: self.campaign,
+            number: self.number(),
+            nonce: random_bytes(),
+            model_key: model_key.public(),
+            opening_key: ExchangeKey(opening_key),
+        };
+        Ok(Some((basis, model_key)))
+    }
+
+    /// The campaign's latest model, and how a descriptor refers to it.
+    pub(super) async fn latest_model(&self) -> Result<(StoredModel, ModelRef)> {
+        let Campaign { id, model_version, .. } = *self.campaign;
+        let model = self.coordinator.catalog.model(id, model_version.unwrap_or(0)).await?;
+        let model = model.ok_or_else(|| Error::corrupt("the campaign's model is not on record"))?;
+        let ModelVersion { version, bytes, digest, .. } = model.version;
+        Ok((model, ModelRef { version, bytes, digest }))
+    }
+
+    /// Records a round and announces it, unless another replica is first or the quota has no room.
+    pub(super) async fn begin(&self, round: PlannedRound) -> Result<NextStep> {
+        let (coordinator, id) = (self.coordinator, self.campaign.id);
+        let PlannedRound { plan, roster, subject, model, .. } = &round;
+        let (members, upload_bytes) = (roster.members.len() as u64, plan.parts.total_bytes());
+        let next_model = model.as_ref().filter(|_| plan.kind == RoundKind::Train);
+        let new = NewRound {
+            number: plan.number,
+            base_version: self.campaign.model_version.unwrap_or(0),
+            voids_before: self.voids(),
+            roster: members as u32,
+            precision: plan.precision,
+            upload_bytes,
+            // The uploads and their shards' sums, the encrypted model, and the next version.
+            reserved_bytes: (members * 9 / 8) * upload_bytes
+                + plan.model.map_or(0, |model| model.bytes)
+                + next_model.map_or(0, |model| model.files.bytes()),
+            subject: subject.clone(),
+            list: round
+                .fixes_list
+                .then(|| Vec::<ClientId>::from_iter(roster.entries.keys().copied())),
+        };
+        let record = match coordinator.catalog.begin_round(id, new, Utc::now()).await {
+            Err(Error::Refused(problem)) if problem.code == Code::QuotaExceeded => {
+                LiveRound::of(&coordinator.live, id).mark_over_quota().await?;
+                None
+            }
+            record => record?,
+        };
+        let Some(record) = record else { return Ok(LATER) };
+        if let Err(error) = self.announce(round).await {
+            coordinator
+                .interrupt(id, &record, "a store failed while the round was opening")
+                .await?;
+            return Err(error);
+        }
+        Ok(NextStep::Now)
+    }
+
+    /// Encrypts any model for the roster, and then puts the round in the live store.
+    async fn announce(&self, round: PlannedRound) -> Result<()> {
+        let PlannedRound { plan, roster: Roster { members, entries }, model, model_key, .. } =
+            round;
+        let Self { coordinator, campaign, scheme, .. } = *self;
+        let peer = |member: &Client| Peer { identity: member.identity, name: member.name.clone() };
+        let (number, size) = (plan.number, members.len());
+        let peers =
+            if size <= MAX_SHOWN_ROSTER { members.iter().map(peer).collect() } else { Vec::new() };
+        let wrapped_keys = match model.zip(plan.model) {
+            Some((stored, model)) => {
+                let delivery = ModelDelivery { round: plan.id, model, members, model_key };
+                coordinator.deliver(campaign, number, &stored.files.model, delivery).await?
+            }
+            None => vec![Opaque::default(); size],
+        };
+
+        let driver = RoundDriver::new(coordinator, &coordinator.live, campaign, scheme);
+        if driver.announce(Announcement { plan, roster: entries, wrapped_keys, peers }).await? {
+            tracing::info!(round = number, roster = size, "opened a round");
+        } else {
+            // The void round may have been cleaned up before this blob was written.
+            coordinator.blobs.discard(&ModelDelivery::path(campaign, number)).await;
+        }
+        Ok(())
+    }
 }
 
 impl Coordinator {
-    /// Starts the round after `previous`, if the campaign is ready and enough clients are online.
+    /// Starts the round after `previous`, if one is due and its clients are online.
     pub(super) async fn start_round(
         &self,
         campaign: &Campaign,
@@ -50,66 +183,16 @@ impl Coordinator {
                 return Ok(NextStep::Now);
             }
         };
-        let owner = campaign.id.to_string();
-        let Some(opening_key) = self.catalog.public_key(Purpose::Opening, &owner).await? else {
-            return Ok(LATER);
-        };
-        let model = self.model(campaign, campaign.model_version.unwrap_or(0)).await?;
-
-        let number = previous.map_or(1, |previous| previous.round.number + 1);
-        let void = previous.filter(|previous| previous.round.status == RoundStatus::Void);
-        let voids_before = void.map_or(0, |void| void.voids_before + 1);
-        if let Some(ended_at) = void.and_then(|void| void.round.ended_at)
-            && let Ok(rest) = (ended_at + roster::pause(voids_before) - Utc::now()).to_std()
+        let starter = RoundStarter { coordinator: self, campaign, scheme, previous };
+        if campaign.spec.study.is_some() {
+            return starter.start_question().await;
+        }
+        if let Some(terms) = &campaign.spec.evaluation
+            && let Some(next) = starter.start_evaluation(terms).await?
         {
-            return Ok(NextStep::within(rest));
+            return Ok(next);
         }
-        let left_out = previous.map_or(&[][..], |previous| &previous.left_out);
-        let Some(roster) = self.draw(campaign, left_out).await? else { return Ok(LATER) };
-
-        let model_key =
-            self.model_keys.key(&owner, |secret| ServerKey::from_bytes(secret).public().0).await?;
-        let (model_key, parameters) =
-            (ServerKey::from_bytes(&model_key), self.parameters(campaign).await?);
-        let ModelVersion { version, bytes, digest, .. } = model.version;
-        let inputs = RoundInputs {
-            campaign,
-            number,
-            nonce: random_bytes(),
-            model: ModelRef { version, bytes, digest },
-            schema: self.catalog.schema(campaign.id).await?,
-            range_history: &model.files.range_history,
-            weights: roster.entries.values().map(|entry| entry.weight).collect(),
-            model_key: model_key.public(),
-            opening_key: ExchangeKey(opening_key),
-            parameters: parameters.as_deref(),
-        };
-        let plan = scheme.plan(inputs).map_err(Error::corrupt)?;
-        let (members, upload_bytes) = (roster.members.len() as u64, plan.parts.total_bytes());
-        let new = NewRound {
-            number,
-            base_version: version,
-            voids_before,
-            roster: members as u32,
-            precision: plan.round.descriptor().encoding.precision,
-            upload_bytes,
-            // The uploads and their shards' sums, the encrypted model, and the next version.
-            reserved_bytes: (members * 9 / 8) * upload_bytes + bytes + model.files.bytes(),
-        };
-        let record = match self.catalog.begin_round(campaign.id, new, Utc::now()).await {
-            Err(Error::Refused(problem)) if problem.code == Code::QuotaExceeded => {
-                LiveRound::of(&self.live, campaign.id).mark_over_quota().await?;
-                None
-            }
-            record => record?,
-        };
-        let Some(record) = record else { return Ok(LATER) };
-        if let Err(error) = self.announce(campaign, scheme, plan, roster, model_key, &model).await {
-            self.interrupt(campaign.id, &record, "a store failed while the round was opening")
-                .await?;
-            return Err(error);
-        }
-        Ok(NextStep::Now)
+        starter.start_training().await
     }
 
     /// Where the scheme's public parameters are, if it has any and an aggregator has made them.
@@ -126,12 +209,12 @@ impl Coordinator {
     pub(super) async fn void_if_stalled(
         &self,
         campaign: &Campaign,
-        round: &keyfold_api::Round,
+        round: &Round,
         voids_before: u64,
     ) -> Result<NextStep> {
-        let model = self.model(campaign, round.base_version).await?;
-        let allowance =
-            self.lease + Duration::from_secs(model.version.bytes / SLOWEST_BYTES_A_SECOND);
+        let model = self.catalog.model(campaign.id, round.base_version).await?;
+        let bytes = model.map_or(0, |model| model.version.bytes);
+        let allowance = self.lease + Duration::from_secs(bytes / SLOWEST_BYTES_A_SECOND);
         if Utc::now() < round.opened_at + allowance * (1 << voids_before.min(4)) {
             return Ok(LATER);
         }
@@ -141,86 +224,5 @@ impl Coordinator {
             "the coordinator that was opening the round did not finish",
         )
         .await
-    }
-
-    /// Draws a roster from the online set, unless too few of the campaign's members are online.
-    async fn draw(
-        &self,
-        campaign: &Campaign,
-        left_out: &[ClientId],
-    ) -> Result<Option<DrawnRoster>> {
-        // Counting is cheap. Without it, each client's arrival would cost a read of all the others.
-        let online = OnlineSet::of(&self.live, campaign.id);
-        if online.at_most().await? < campaign.spec.quorum() as usize {
-            return Ok(None);
-        }
-        let online =
-            online.some(campaign.spec.max_roster as usize + left_out.len(), Utc::now()).await?;
-        let drawn = roster::draw(
-            &campaign.spec,
-            &online.keys().copied().collect(),
-            left_out,
-            &mut system_rng(),
-        );
-        let Some(drawn) = drawn else { return Ok(None) };
-
-        let mut members = self.catalog.members_among(campaign.id, &drawn).await?;
-        members.sort_by_key(|member| member.id);
-        if members.len() < drawn.len() {
-            // Some have been revoked or expelled since their last heartbeat.
-            for client in drawn {
-                if members.binary_search_by_key(&client, |member| member.id).is_err() {
-                    OnlineSet::of(&self.live, campaign.id).evict(client).await?;
-                }
-            }
-            return Ok(None);
-        }
-        let entry = |member: &Client| {
-            let presence = online[&member.id];
-            (
-                member.id,
-                RosterEntry {
-                    session: presence.session,
-                    identity: member.identity,
-                    weight: presence.weight,
-                },
-            )
-        };
-        Ok(Some(DrawnRoster { entries: members.iter().map(entry).collect(), members }))
-    }
-
-    /// Encrypts the model for the roster, and then puts the round in the live store.
-    async fn announce(
-        &self,
-        campaign: &Campaign,
-        scheme: &dyn Scheme,
-        plan: RoundPlan,
-        roster: DrawnRoster,
-        model_key: ServerKey,
-        model: &StoredModel,
-    ) -> Result<()> {
-        let DrawnRoster { members, entries } = roster;
-        let peer = |member: &Client| Peer { identity: member.identity, name: member.name.clone() };
-        let peers = match members.len() {
-            ..=MAX_SHOWN_ROSTER => members.iter().map(peer).collect(),
-            _ => Vec::new(),
-        };
-        let (number, size) = (plan.round.descriptor().round, members.len());
-        let delivery = ModelDelivery { round: plan.round.clone(), members, model_key };
-        let wrapped_keys = self.deliver(campaign, &model.files.model, delivery).await?;
-
-        let driver = RoundDriver::new(self, &self.live, campaign, scheme);
-        if driver.announce(Announcement { plan, roster: entries, wrapped_keys, peers }).await? {
-            tracing::info!(round = number, roster = size, "opened a round");
-        } else {
-            // The void round may have been cleaned up before this blob was written.
-            self.blobs.discard(&ModelDelivery::path(campaign, number)).await;
-        }
-        Ok(())
-    }
-
-    async fn model(&self, campaign: &Campaign, version: u64) -> Result<StoredModel> {
-        let model = self.catalog.model(campaign.id, version).await?;
-        model.ok_or_else(|| Error::corrupt("the campaign's model is not on record"))
     }
 }

@@ -42,11 +42,12 @@ impl LiveRound<'_> {
         &self,
         view: &ClientView,
         client: ClientId,
-    ) -> Result<Option<Opaque>> {
+    ) -> Result<Option<StoredMessage>> {
         let common = if view.header.step == 0 { DESCRIPTOR } else { NOTICE };
         let fields = [HEADER.into(), common.into(), personal_notice(view.header.step, client)];
         let [header, common, personal] = self.live.get_array(&self.table, fields).await?;
-        Ok(personal.or(common).filter(|_| header == view.stored_header).map(Opaque))
+        let notice = parse(&personal)?.or(common.map(|it| StoredMessage::Inline(Opaque(it))));
+        Ok(notice.filter(|_| header == view.stored_header))
     }
 
     /// What the client has already sent in a slot of the round that `view` shows.

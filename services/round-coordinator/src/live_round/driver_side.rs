@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Display;
 
 use keyfold_api::{ClientId, Opaque, Peer};
-use keyfold_schemes::{Notice, RoundPlan};
+use keyfold_schemes::RoundPlan;
 use keyfold_store::Result;
 use keyfold_store::live::{Change, Topic};
 use serde::de::DeserializeOwned;
@@ -16,10 +16,19 @@ use crate::round::{ClientSet, RoundState};
 pub(crate) struct Announcement {
     pub plan: RoundPlan,
     pub roster: BTreeMap<ClientId, RosterEntry>,
-    /// The model's key, wrapped for each member in the order of the roster.
+    /// The model's key, wrapped for each member in the order of the roster. Each is empty if the
+    /// round has no model.
     pub wrapped_keys: Vec<Opaque>,
     /// The members' identities and names. It is empty for a large roster.
     pub peers: Vec<Peer>,
+}
+
+/// What the clients that a phase calls are told, as the live store keeps it.
+#[derive(Default)]
+pub(crate) struct StoredNotice {
+    pub common: Vec<u8>,
+    /// What some of them are told instead.
+    pub personal: BTreeMap<ClientId, StoredMessage>,
 }
 
 /// The whole round as the driver read it at one moment.
@@ -74,14 +83,12 @@ impl LiveRound<'_> {
         snapshot: RoundSnapshot,
         next: &RoundState,
         rules: MessageRules,
-        mut notice: Notice,
+        notice: StoredNotice,
     ) -> Result<bool> {
         let step = snapshot.header.step + 1;
         let mut change = snapshot.if_unchanged.set(NOTICE, notice.common);
-        for (&client, entry) in &next.roster {
-            if let Some(personal) = notice.personal.remove(&entry.identity) {
-                change = change.set(personal_notice(step, client), personal);
-            }
+        for (client, personal) in notice.personal {
+            change = change.set(personal_notice(step, client), serde_json::to_vec(&personal)?);
         }
         let moved = self.write_state(change, next, rules, step).await?;
         if moved {

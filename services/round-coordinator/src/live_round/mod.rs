@@ -18,7 +18,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::client_side::ClientView;
-pub(crate) use self::driver_side::{Announcement, RoundSnapshot};
+pub(crate) use self::driver_side::{Announcement, RoundSnapshot, StoredNotice};
 use crate::message_rules::MessageRules;
 use crate::round::RosterEntry;
 
@@ -73,7 +73,7 @@ pub(crate) struct Assignment {
     pub wrapped_key: Opaque,
 }
 
-/// A client's message as the round records it: the bytes if it is small, or else their blob.
+/// A message or a notice as the round records it: the bytes if it is small, or else their blob.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum StoredMessage {
     Inline(Opaque),
@@ -81,6 +81,9 @@ pub(crate) enum StoredMessage {
 }
 
 impl StoredMessage {
+    /// The longest response or personal notice that is kept in the live store itself.
+    pub(crate) const MAX_INLINE_BYTES: usize = 64 << 10;
+
     pub(crate) fn digest(&self) -> Digest {
         match self {
             Self::Inline(bytes) => Digest::of(&bytes.0),

@@ -18,10 +18,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use keyfold_api::{
-    CampaignSpec, ClientId, Participation, Phase, SessionId, Time, Void, VoidReason,
+    CampaignSpec, ClientId, Participation, Phase, RoundKind, SessionId, Time, Void, VoidReason,
 };
 use keyfold_protocol::{Identity, server};
-use keyfold_schemes::{CohortRules, RoundKind, RoundPlan};
+use keyfold_schemes::{CohortRules, RoundPlan};
 use rand::Rng;
 use serde::{Deserialize, Serialize};
 
@@ -118,27 +118,27 @@ impl RoundState {
     /// A new round, in the first phase of its kind.
     pub(crate) fn start(
         plan: &RoundPlan,
-        kind: RoundKind,
         roster: BTreeMap<ClientId, RosterEntry>,
         spec: &CampaignSpec,
         now: Time,
     ) -> Self {
-        let first = match kind.0.first() {
-            Some(Phase::Upload) => Stage::Upload,
+        let stage = match plan.kind {
+            RoundKind::Train => Stage::Upload,
             _ => Stage::RollCall { uploaders: roster.keys().copied().collect() },
         };
-        let round = Self {
-            number: plan.round.descriptor().round,
-            precision: plan.round.descriptor().encoding.precision,
+        // A round's first phase is the one in which its members work on their data.
+        let timeout_ms = spec.timeouts.upload_ms;
+        Self {
+            number: plan.number,
+            precision: plan.precision,
             cohort_rules: Some(plan.cohort_rules),
             participation: Participation { roster: roster.len() as u32, ..Default::default() },
             roster,
-            stage: first.clone(),
-            deadline: now,
-            timeout_ms: 0,
+            stage,
+            deadline: now + Duration::from_millis(timeout_ms),
+            timeout_ms,
             is_in_grace: false,
-        };
-        round.enter(first, spec, now)
+        }
     }
 
     /// The round in its next stage, or `None` if its phase is still open or it has no next stage.

@@ -15,6 +15,7 @@ pub(super) fn close(
     require_cohort(rules, &answered, "answered the roll call")?;
     let holders = rules.max_key_holders.min(answered.len() as u32);
     let spares = keyfold_protocol::spares(holders, colluders, rules.spares);
+    let spares = rules.most_spares.map_or(spares, |most| spares.min(most));
     let holders = ClientSet::from_iter(answered.iter().copied().sample(rng, holders as usize));
     Ok(Stage::Seal { answered, committee: Committee { holders, spares } })
 }

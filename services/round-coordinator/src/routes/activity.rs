@@ -36,14 +36,26 @@ pub(super) async fn get_activity(
     let count = online.len() as u32;
     let has_key = catalog.public_key(Purpose::Opening, &campaign.id.to_string()).await?.is_some();
 
+    let is_due = match campaign.spec.study {
+        Some(_) => catalog.waiting_question(campaign.id).await?.is_some(),
+        None => campaign.progress.completion.is_some(),
+    };
+    // A `sum` round needs all of the campaign's list.
+    let not_ready = match is_due && round.is_none() && campaign.state == CampaignState::Running {
+        true => coordinator.sites(&campaign).await?.err(),
+        false => None,
+    };
+
     let wait = match round.map(|round| round.status) {
         _ if phase.is_some() => Wait::Messages,
         Some(RoundStatus::Aggregating) => Wait::Aggregator,
         Some(_) => Wait::Coordinator,
-        None if campaign.model_version.is_none() => Wait::InitialModel,
+        None if campaign.lacks_model() => Wait::InitialModel,
         None if campaign.state != CampaignState::Running => Wait::Start,
         None if !has_key => Wait::Aggregator,
-        None if count < campaign.spec.quorum() => Wait::Clients,
+        None if not_ready.is_some() => Wait::Clients,
+        None if !is_due && campaign.spec.study.is_some() => Wait::Question,
+        None if !is_due && count < campaign.spec.quorum() => Wait::Clients,
         None if LiveRound::of(live, campaign.id).is_over_quota().await? => Wait::Quota,
         None => Wait::Coordinator,
     };
@@ -52,7 +64,10 @@ pub(super) async fn get_activity(
         Some(_) => coordinator.absent(&campaign, &online.into_keys().collect()).await?,
         None => Vec::new(),
     };
-    let warnings = warnings::about(catalog, &campaign).await?;
+    let mut warnings = warnings::about(catalog, &campaign).await?;
+    warnings.extend(
+        not_ready.map(|it| format!("The next sum waits for the campaign's list: {}.", it.0)),
+    );
     Ok(Json(Activity { online: count, waiting_for, phase, absent, warnings }))
 }
 

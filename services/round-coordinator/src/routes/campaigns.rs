@@ -17,7 +17,7 @@ use crate::online::OnlineSet;
 
 /// Create a campaign
 ///
-/// It is a draft until it has an initial model and is started.
+/// It is a draft until it is started, for which any campaign but a study needs an initial model.
 #[utoipa::path(
     post, path = "/v1/campaigns", tag = "campaigns", params(Idempotency),
     responses((status = CREATED, description = "The campaign", body = Campaign)),
@@ -26,8 +26,9 @@ pub(super) async fn create_campaign(
     Admin(audit): Admin,
     State(coordinator): State<Coordinator>,
     idempotency: Idempotency,
-    Json(spec): Json<CampaignSpec>,
+    Json(mut spec): Json<CampaignSpec>,
 ) -> Result<(StatusCode, Json<Campaign>)> {
+    spec.settle_protocol();
     spec.validate()?;
     coordinator.scheme(&spec)?;
     let creation = idempotency.creation(audit, &spec);
@@ -109,7 +110,7 @@ pub(super) async fn start_campaign(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
 ) -> Result<Json<Campaign>> {
-    if campaign.model_version.is_none() {
+    if campaign.lacks_model() {
         return Err(Failure::new(
             Code::WrongState,
             "the campaign has no model yet: upload its initial model first",
@@ -140,7 +141,9 @@ pub(super) async fn resume_campaign(
         0..=campaign.model_version.unwrap_or(0),
     )?;
     coordinator.scheme(&campaign.spec)?;
-    coordinator.catalog.resume_campaign(audit, campaign.id, &resumption).await?;
+    if !campaign.lacks_model() {
+        coordinator.catalog.resume_campaign(audit, campaign.id, &resumption).await?;
+    }
     changed(&coordinator, &campaign, CampaignState::Running).await
 }
 
@@ -172,7 +175,7 @@ pub(super) async fn stop_campaign(
 ) -> Result<Json<Campaign>> {
     coordinator.catalog.stop_campaign(audit, campaign.id).await?;
     OnlineSet::of(&coordinator.live, campaign.id).clear().await?;
-    coordinator.live.notify([Topic::Clients(campaign.id)]).await;
+    coordinator.live.notify([Topic::Clients(campaign.id), Topic::Questions(campaign.id)]).await;
     changed(&coordinator, &campaign, CampaignState::Stopped).await
 }
 
@@ -190,7 +193,7 @@ async fn changed(
     if campaign.state != wanted {
         let resumable = wanted == CampaignState::Running
             && campaign.state.has_ended()
-            && campaign.model_version.is_some();
+            && !campaign.lacks_model();
         let hint = if resumable { ": resume it" } else { "" };
         return Err(Failure::new(
             Code::WrongState,

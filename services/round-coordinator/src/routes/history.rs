@@ -1,7 +1,7 @@
-//! A campaign's rounds, past and present.
+//! A campaign's rounds, past and present, and its evaluations.
 
 use axum::extract::State;
-use keyfold_api::{Page, Paging, Problem, Round, RoundDetail};
+use keyfold_api::{Evaluation, Page, Paging, Problem, Round, RoundDetail};
 use keyfold_service::Result;
 use keyfold_service::extract::{Json, Path, Query};
 
@@ -36,4 +36,17 @@ pub(super) async fn get_round(
 ) -> Result<Json<RoundDetail>> {
     let round = coordinator.catalog.round_detail(campaign.id, round).await?;
     Ok(Json(round.ok_or_else(|| Problem::not_found("round"))?))
+}
+
+/// List a campaign's evaluations
+#[utoipa::path(
+    get, path = "/v1/campaigns/{campaign}/evaluations", tag = "models", params(InCampaign, Paging),
+    responses((status = OK, description = "A page of evaluations", body = Page<Evaluation>)),
+)]
+pub(super) async fn list_evaluations(
+    ViewerAccess(campaign): ViewerAccess,
+    State(coordinator): State<Coordinator>,
+    Query(paging): Query<Paging>,
+) -> Result<Json<Page<Evaluation>>> {
+    Ok(Json(coordinator.catalog.evaluations(campaign.id, &paging).await?))
 }

@@ -37,7 +37,7 @@ pub(super) async fn put_initial_model(
     State(coordinator): State<Coordinator>,
     body: Body,
 ) -> Result<Json<ModelVersion>> {
-    let _permit = upload_permit(&coordinator, audit)?;
+    let _permit = upload_permit(&coordinator, &campaign)?;
     let room = room(&coordinator, &campaign).await?;
     let content = chunks(body, room.min(file::MAX_BYTES)).map_err(move |failure| {
         if failure.0.code != Code::TooLarge || room >= file::MAX_BYTES {
@@ -61,13 +61,13 @@ pub(super) async fn put_initial_model(
     responses((status = NO_CONTENT, description = "The part has arrived")),
 )]
 pub(super) async fn put_initial_model_part(
-    AdminAccess(campaign, audit): AdminAccess,
+    AdminAccess(campaign, _): AdminAccess,
     State(coordinator): State<Coordinator>,
     Path(InPart { part }): Path<InPart>,
     body: Body,
 ) -> Result<StatusCode> {
     check_range("part", part, 0..=MAX_PARTS - 1)?;
-    let _permit = upload_permit(&coordinator, audit)?;
+    let _permit = upload_permit(&coordinator, &campaign)?;
     let bytes = body.size_hint().upper().unwrap_or(u64::MAX).min(MODEL_PART_BYTES);
     let mut chunks = chunks(body, bytes);
     if campaign.model_version.is_some() {
@@ -101,7 +101,7 @@ pub(super) async fn assemble_initial_model(
     check_range("parts", parts, 1..=MAX_PARTS)?;
     let permit = timeout(LONGEST_QUEUE, coordinator.limits.assemblies.acquire(campaign.id.0)).await;
     let busy = |_| Failure::new(Code::RateLimited, "the model is still being put together");
-    let permits = (permit.map_err(busy)?, upload_permit(&coordinator, audit)?);
+    let permits = (permit.map_err(busy)?, upload_permit(&coordinator, &campaign)?);
     // If a proxy times out, the assembly must go on, and keep its permits until it ends.
     detached(async move {
         let _permits = permits;
@@ -132,8 +132,12 @@ fn part_path(campaign: &Campaign, part: u32) -> blobs::Path {
     blobs::Path::model(campaign, 0).child(&format!("part-{part}"))
 }
 
-fn upload_permit(coordinator: &Coordinator, audit: AuditContext) -> Result<impl Sized + use<>> {
-    coordinator.limits.model_uploads.try_acquire(audit.tenant.0).ok_or_else(|| {
+/// Admits one request that brings an initial model, or a part of one.
+fn upload_permit(coordinator: &Coordinator, campaign: &Campaign) -> Result<impl Sized + use<>> {
+    if campaign.spec.study.is_some() {
+        return Err(Failure::new(Code::WrongState, "the campaign is a study, which has no model"));
+    }
+    coordinator.limits.model_uploads.try_acquire(campaign.tenant.0).ok_or_else(|| {
         Failure::new(Code::RateLimited, "too many of the tenant's models are being uploaded")
     })
 }

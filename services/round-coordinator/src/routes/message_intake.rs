@@ -133,7 +133,7 @@ impl RosterMember {
         Ok(Received::Checked { digest: Digest::of(&bytes), bytes })
     }
 
-    /// Puts an upload or a seal in the blob store. Any other message goes in the live store.
+    /// Puts an upload, a seal or a long response in the blob store, and the rest in the live store.
     async fn store(&self, slot: MessageSlot, received: Received) -> Result<StoredMessage> {
         let path = || {
             let folder = Path::round(&self.campaign, self.view.header.number);
@@ -142,7 +142,8 @@ impl RosterMember {
         let blob = match received {
             Received::Unread(body) => self.stream_part(slot.part, path(), body).await?,
             Received::Checked { bytes, digest }
-                if matches!(slot.phase, Phase::Upload | Phase::Seal) =>
+                if matches!(slot.phase, Phase::Upload | Phase::Seal)
+                    || bytes.len() > StoredMessage::MAX_INLINE_BYTES =>
             {
                 let blob = Blob { path: path(), bytes: bytes.len() as u64, digest };
                 self.coordinator.blobs.put(&blob.path, bytes).await?;

@@ -60,7 +60,10 @@ pub(super) async fn get_round_model(
     range: RangeHeader,
 ) -> Result<Download> {
     let member = RosterMember::find(&coordinator, &access, round, session).await?;
-    member.expect_called(Phase::Upload)?;
+    member.expect_called(member.view.header.rules.first_phase())?;
+    if member.campaign.spec.study.is_some() {
+        return Err(Problem::not_found("model").into());
+    }
     match coordinator.encrypted_model(&member.campaign, &member.view.header).await? {
         Some(model) => Ok(range.slice(model)),
         None => range.open(&coordinator.blobs, &ModelDelivery::path(&member.campaign, round)).await,

@@ -7,6 +7,7 @@ mod absences;
 mod activity;
 mod campaigns;
 mod download;
+mod final_model;
 mod history;
 mod initial_model;
 mod members;
@@ -15,6 +16,7 @@ mod messages;
 mod models;
 mod roster_member;
 mod sessions;
+mod studies;
 mod task_stream;
 mod tasks;
 mod terms;
@@ -23,7 +25,9 @@ use std::sync::Arc;
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
-use keyfold_api::{Campaign, CampaignId, ClientId, Code, Phase, Problem, SessionId, TenantId};
+use keyfold_api::{
+    Campaign, CampaignId, ClientId, Code, Phase, Problem, QuestionId, SessionId, TenantId,
+};
 use keyfold_service::auth::{Admin, AuthenticatedClient, Viewer};
 use keyfold_service::extract::Path;
 use keyfold_service::{Failure, Result};
@@ -58,6 +62,12 @@ pub(crate) fn all() -> OpenApiRouter<Coordinator> {
         .routes(routes!(models::put_retention))
         .routes(routes!(history::list_rounds))
         .routes(routes!(history::get_round))
+        .routes(routes!(history::list_evaluations))
+        .routes(routes!(studies::ask_question))
+        .routes(routes!(studies::get_question, studies::withdraw_question))
+        .routes(routes!(studies::put_result, studies::list_results))
+        .routes(routes!(final_model::get_final_model))
+        .routes(routes!(final_model::download_final_model))
         .routes(routes!(members::list_members))
         .routes(routes!(members::admit_member, members::expel_member))
         .routes(routes!(members::admit_identity, members::expel_identity))
@@ -100,6 +110,7 @@ path_parameters! {
     InSession { session: SessionId }
     InRound { round: u64 }
     InPhase { phase: Phase }
+    OfQuestion { question: QuestionId }
 }
 
 /// An extractor for the campaign in the path, which only an administrator of its tenant passes.

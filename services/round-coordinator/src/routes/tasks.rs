@@ -7,8 +7,8 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use chrono::Utc;
 use keyfold_api::{
-    Campaign, CampaignId, CampaignState, ClientId, Phase, Poll, RoundStatus, SessionId, Task, Void,
-    VoidReason, Wait, check_range,
+    Campaign, CampaignId, CampaignState, ClientId, Opaque, Phase, Poll, RoundStatus, SessionId,
+    Task, Void, VoidReason, Wait, check_range,
 };
 use keyfold_service::auth::AuthenticatedClient;
 use keyfold_service::extract::{Json, Path, Query};
@@ -20,12 +20,13 @@ use tokio::time::Instant;
 use super::sessions::{interval_ms, presence};
 use super::{InCampaign, InSession, MemberAccess, campaign_id};
 use crate::Coordinator;
-use crate::live_round::{LiveRound, RoundHeader};
+use crate::driver::RoundEnvironment;
+use crate::live_round::{ClientView, LiveRound, RoundHeader};
 use crate::online::OnlineSet;
 
 /// Shorter than the 30 or 60 seconds after which many proxies close an idle request.
 pub(super) const DEFAULT_WAIT: Duration = Duration::from_secs(25);
-const MAX_WAIT_MS: u64 = 60_000;
+pub(super) const MAX_WAIT_MS: u64 = 60_000;
 /// How often a poll within a round looks for a task unprompted, in case a signal was lost.
 pub(super) const LOOK_AGAIN: Duration = Duration::from_secs(5);
 
@@ -61,7 +62,7 @@ pub(super) struct TaskWaiter {
     signals: Listener,
 }
 
-/// A task, and for `train` the round whose model goes with it.
+/// A task, and for `train` or `sum` the round whose model goes with it.
 pub(super) struct FoundTask {
     pub task: Task,
     pub model_of: Option<Box<RoundHeader>>,
@@ -212,23 +213,35 @@ impl TaskWaiter {
         if !is_due {
             return Ok(None);
         }
-        if phase != Phase::Upload {
-            let notice = live_round.notice(&view, client).await?;
+        if phase != view.header.rules.first_phase() {
+            let notice = self.notice(&view).await?;
             return Ok(notice.map(|notice| Task::Send { round, phase, notice }.into()));
         }
-        let roster =
-            async { if self.shows_roster { live_round.peers().await } else { Ok(Vec::new()) } };
-        let (roster, descriptor) = tokio::try_join!(roster, live_round.notice(&view, client))?;
-        let train = |descriptor| Task::Train {
-            round,
-            descriptor,
-            weight: assignment.entry.weight,
-            wrapped_key: assignment.wrapped_key.clone(),
-            roster,
-            has_quorum: campaign.spec.has_upload_quorum(),
+        let shows_roster = self.shows_roster && phase == Phase::Upload;
+        let roster = async { if shows_roster { live_round.peers().await } else { Ok(Vec::new()) } };
+        let (roster, descriptor) = tokio::try_join!(roster, self.notice(&view))?;
+        let Some(descriptor) = descriptor else { return Ok(None) };
+        let (weight, wrapped_key) = (assignment.entry.weight, assignment.wrapped_key.clone());
+        let model_of = (!wrapped_key.0.is_empty()).then(|| Box::new(view.header.clone()));
+        let has_quorum = campaign.spec.has_upload_quorum();
+        let task = match phase {
+            Phase::Upload => {
+                Task::Train { round, descriptor, weight, wrapped_key, roster, has_quorum }
+            }
+            _ => Task::Sum { round, descriptor, wrapped_key },
         };
-        let model_of = Some(Box::new(view.header.clone()));
-        Ok(descriptor.map(|descriptor| FoundTask { task: train(descriptor), model_of }))
+        Ok(Some(FoundTask { task, model_of }))
+    }
+
+    /// What the client is told in the phase that `view` shows, unless the round has moved on since.
+    async fn notice(&self, view: &ClientView) -> keyfold_store::Result<Option<Opaque>> {
+        let live_round = LiveRound::of(&self.coordinator.live, self.campaign);
+        let Some(notice) = live_round.notice(view, self.client).await? else { return Ok(None) };
+        match self.coordinator.content(notice).await {
+            // The round has ended, and its blobs have just been removed.
+            Err(_) if !live_round.is_unchanged(&view.header).await? => Ok(None),
+            content => Ok(Some(Opaque(content?))),
+        }
     }
 
     /// What keeps the next round from opening, as far as that is cheap to tell.
@@ -236,10 +249,12 @@ impl TaskWaiter {
         let live = &self.coordinator.live;
         let online = OnlineSet::of(live, campaign.id);
         Ok(match campaign.state {
-            _ if campaign.model_version.is_none() => Wait::InitialModel,
+            _ if campaign.lacks_model() => Wait::InitialModel,
             CampaignState::Draft | CampaignState::Paused => Wait::Start,
+            _ if campaign.progress.completion.is_some() => Wait::Clients,
             _ if online.at_most().await? < campaign.spec.quorum() as usize => Wait::Clients,
             _ if LiveRound::of(live, campaign.id).is_over_quota().await? => Wait::Quota,
+            _ if campaign.spec.study.is_some() => Wait::Question,
             _ => Wait::Coordinator,
         })
     }

@@ -49,5 +49,8 @@ pub(super) async fn get_terms(
         max_key_holders: spec.max_key_holders.min(spec.max_roster),
         frozen_digest: spec.frozen_digest,
         tensors,
+        protocol: Some(spec.protocol),
+        evaluation: spec.evaluation,
+        study: spec.study,
     }))
 }

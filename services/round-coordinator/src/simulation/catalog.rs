@@ -159,6 +159,11 @@ impl RoundEnvironment for World {
         Ok(self.blobs.borrow()[path].clone())
     }
 
+    async fn write_blob(&self, blob: &keyfold_store::blobs::Blob, bytes: Vec<u8>) -> Result<()> {
+        self.blobs.borrow_mut().insert(blob.path.clone(), bytes);
+        Ok(())
+    }
+
     async fn parameters(&self, _: &Campaign) -> Result<Option<Vec<u8>>> {
         Ok(None)
     }

@@ -177,6 +177,8 @@ impl Process {
             return None;
         }
         let notice = self.live_round().notice(&view, self.id).await.unwrap()?;
+        let notice =
+            Opaque(crate::driver::RoundEnvironment::content(&self.world, notice).await.unwrap());
         if phase == Phase::Response {
             let is_first =
                 *self.world.challenges.borrow_mut().entry(round).or_insert(notice.clone())

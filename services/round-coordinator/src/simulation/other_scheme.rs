@@ -24,17 +24,22 @@ impl Scheme for Census {
     fn hides_updates(&self) -> bool {
         false
     }
-
-    fn kind(&self, _: &CheckedDescriptor) -> RoundKind {
-        RoundKind(&[Phase::RollCall, Phase::Seal, Phase::Response])
-    }
 }
 
 impl CoordinatorRole for Census {
     fn plan(&self, inputs: RoundInputs<'_>) -> Result<RoundPlan, BoxError> {
         let all = inputs.weights.len() as u32;
-        let cohort_rules = CohortRules { min_cohort: all, max_key_holders: all, spares: Some(0) };
-        Ok(RoundPlan { cohort_rules, ..inputs.plan_training(self.id(), |_, _| Ok(Parts::NONE))? })
+        let cohort_rules = CohortRules {
+            min_cohort: all,
+            max_key_holders: all,
+            spares: Some(0),
+            most_spares: None,
+        };
+        Ok(RoundPlan {
+            cohort_rules,
+            kind: keyfold_api::RoundKind::Sum,
+            ..inputs.plan_training(self.id(), |_, _| Ok(Parts::NONE))?
+        })
     }
 
     fn check_message(&self, _: PhaseContext, _: Identity, _: &[u8]) -> Result<(), MessageError> {
@@ -105,7 +110,7 @@ fn answer(world: &World, phase: Phase, count: usize, byte: u8) -> Vec<Vec<u8>> {
         let notice = finish(round.notice(&view, client)).unwrap();
         let slot = MessageSlot::new(&view.header.rules, phase, 0);
         assert!(finish(round.submit(&view, client, slot, &message)));
-        notice.0
+        finish(crate::driver::RoundEnvironment::content(world, notice))
     };
     let notices = world.clients[..count].iter().map(|(client, _)| client.id).map(send).collect();
     drive(world);

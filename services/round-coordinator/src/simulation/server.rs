@@ -90,15 +90,17 @@ async fn open(world: &World, number: u64) -> Result<NextStep> {
     let (bytes, digest, now) = (file.len() as u64, Digest::of(&file), world.now.get());
     let model_key = ServerKey::from_bytes(&MODEL_SECRET);
     let inputs = RoundInputs {
-        campaign,
-        number,
-        nonce: rng.random(),
+        basis: keyfold_schemes::RoundBasis {
+            campaign,
+            number,
+            nonce: rng.random(),
+            model_key: model_key.public(),
+            opening_key: ServerKey::from_bytes(&OPENING_SECRET).public(),
+        },
         model: ModelRef { version, bytes, digest },
         schema: model.schema(),
         range_history: &range_history,
         weights: seats.values().map(|seat| seat.weight).collect(),
-        model_key: model_key.public(),
-        opening_key: ServerKey::from_bytes(&OPENING_SECRET).public(),
         parameters: None,
     };
     let mut plan = world.scheme().plan(inputs).unwrap();
@@ -111,7 +113,8 @@ async fn open(world: &World, number: u64) -> Result<NextStep> {
         base_version: version,
         opened_at: now,
         ended_at: None,
-        precision: plan.round.descriptor().encoding.precision,
+        precision: plan.precision,
+        kind: plan.kind,
         upload_bytes: plan.parts.total_bytes(),
         participation: Participation::default(),
         outcome: None,
@@ -122,7 +125,7 @@ async fn open(world: &World, number: u64) -> Result<NextStep> {
     }
 
     let mut encrypted = Vec::new();
-    let delivery = ModelDelivery { round: plan.round.clone(), members, model_key };
+    let delivery = ModelDelivery { round: plan.id, model: plan.model.unwrap(), members, model_key };
     let wrapped_keys = delivery.encrypt(&file[..], &mut encrypted, rng)?;
     world.blobs.borrow_mut().insert(Path::round(campaign, number), encrypted);
     let round_driver = RoundDriver::new(world, &world.live, campaign, world.scheme());
@@ -160,7 +163,7 @@ fn sum(world: &World, work: Work, base: Model) -> Result<RoundResult, Box<dyn st
     let committee = Committee::parse(id, &work.committee.0)?;
     let layout = Layout::new(base.schema(), round.descriptor().encoding.clone())?;
     let (mut seals, mut uploads) = (
-        SealSum::new(&round, &committee, &key),
+        SealSum::new(round.seal_terms(), &committee, &key),
         PartSum::new(&round, 0, round.parts(&layout).bytes(0)),
     );
     for (index, member) in work.cohort.iter().enumerate() {
@@ -171,7 +174,7 @@ fn sum(world: &World, work: Work, base: Model) -> Result<RoundResult, Box<dyn st
     }
     let mut responses = BTreeMap::new();
     for (&holder, response) in &work.responses {
-        responses.insert(holder, Response::parse(id, &response.0)?);
+        responses.insert(holder, Response::parse(id, round.seal_terms().shape(), &response.0)?);
     }
     let mut weights = Vec::from_iter(work.cohort.iter().map(|member| member.weight));
     if world.bug == Some(Bug::MixesUpWeights) {

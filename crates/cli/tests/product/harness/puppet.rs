@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use keyfold_api::{Phase, Task};
-use keyfold_protocol::client::{Answered, Client, Holder, Policy, Uploaded};
+use keyfold_protocol::client::{Answered, Client, Holder, Policy, Prepared};
 use keyfold_protocol::{ClientKeys, system_rng};
 use keyfold_sdk::{ClientId, Metrics};
 use serde_json::json;
@@ -28,7 +28,7 @@ pub(crate) struct Puppet {
 
 enum State {
     Idle,
-    Uploaded(Uploaded),
+    Prepared(Prepared),
     Answered(Answered),
     Holder(Holder),
 }
@@ -104,9 +104,9 @@ impl Puppet {
                     let (upload, uploaded) =
                         opened.mask(received, trained, &Metrics::new(), rng).unwrap();
                     self.later_parts = (1..upload.parts()).map(|part| upload.part(part)).collect();
-                    (Phase::Upload, upload.part(0), State::Uploaded(uploaded))
+                    (Phase::Upload, upload.part(0), State::Prepared(uploaded))
                 }
-                (Task::Send { phase, .. }, State::Uploaded(uploaded)) => {
+                (Task::Send { phase, .. }, State::Prepared(uploaded)) => {
                     let (message, answered) = uploaded.answer(rng);
                     (phase, message, State::Answered(answered))
                 }

@@ -1,0 +1,20 @@
+//! Pooled figures of a model, from sums over the sites' test data.
+//!
+//! A mean of the sites' own figures is not the figure of their pooled rows. So each site only counts
+//! ([`Request::tally`]), a `sum` round adds the counts up, and the figures follow from those totals
+//! ([`Request::conclude`]). A [`Schedule`] says when a campaign asks, and what.
+//!
+//! Nothing here does any I/O.
+
+mod figures;
+mod request;
+mod roc;
+mod schedule;
+mod tally;
+#[cfg(test)]
+mod tests;
+
+pub use figures::Conclusion;
+pub use request::{InvalidRequest, Request};
+pub use schedule::{Decision, Schedule};
+pub use tally::{InvalidPredictions, Predictions};

@@ -1,0 +1,60 @@
+//! The code that a participant's program has plugged in.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use keyfold_model::Model;
+
+use crate::transfer::blocking;
+use crate::{Answerer, BoxError, Predictions, Trainer};
+
+/// Applies a model to the site's test rows.
+pub(super) type Evaluate = dyn FnMut(Model) -> Result<Predictions, BoxError> + Send;
+
+/// What a client can do in a campaign's rounds.
+pub(super) enum Program {
+    /// It trains, and may also evaluate.
+    Training { trainer: Callback<dyn Trainer>, evaluate: Option<Callback<Evaluate>> },
+    /// It answers a study's questions.
+    Study(Callback<dyn Answerer>),
+}
+
+/// A program's code, which may block, and so is run on a thread of its own.
+///
+/// The lock is never contended: the participant waits while that thread holds it.
+pub(super) struct Callback<T: ?Sized>(Arc<Mutex<Box<T>>>);
+
+impl<T: ?Sized + Send + 'static> Callback<T> {
+    pub(super) fn new(code: Box<T>) -> Self {
+        Self(Arc::new(Mutex::new(code)))
+    }
+
+    /// Runs `work` with the code, on a thread that may block.
+    pub(super) fn run<R: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut T) -> R + Send + 'static,
+    ) -> impl Future<Output = R> {
+        let code = self.clone();
+        blocking(move || code.with(work))
+    }
+
+    /// Runs `work` with the code on this thread, so it must be quick.
+    fn with<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+        work(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
+impl<T: ?Sized> Clone for Callback<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl Program {
+    /// The weight that the client declares. A study's sums are not weighted.
+    pub(super) fn weight(&self) -> u64 {
+        match self {
+            Self::Training { trainer, .. } => trainer.with(|trainer| trainer.weight()),
+            Self::Study(_) => 1,
+        }
+    }
+}

@@ -1,0 +1,255 @@
+//! A client's loop over rounds, and the steps that rounds of every kind have.
+//!
+//! A round's secrets live in local variables, so they are dropped however the client leaves it.
+
+mod sum;
+mod train;
+
+use std::sync::Arc;
+
+use keyfold_api::{AbsenceReason, Code, Opaque, Phase, Task, Wait};
+use keyfold_protocol::client::{Client, Refusal};
+use keyfold_protocol::{DescriptorError, Identity, SchemeId};
+use keyfold_schemes::{ClientStep, Scheme};
+
+use self::sum::LastPredictions;
+use self::train::Assignment;
+use super::event::{Event, Observer};
+use super::exit::{Disclosure, Exit};
+use super::program::Program;
+use super::session::Session;
+use super::task_stream::TaskStream;
+use super::warnings::UpdateWarnings;
+use crate::site_list::SiteList;
+use crate::transfer::blocking;
+use crate::{KeyFile, Result};
+
+/// A client's loop over a campaign's rounds: it waits to be drawn, takes part, and waits again.
+pub(super) struct RoundLoop<'a> {
+    session: &'a Session,
+    client: Client,
+    identity: Identity,
+    program: Program,
+    list: SiteList,
+    last_predictions: Option<LastPredictions>,
+    observer: Observer,
+    warnings: UpdateWarnings,
+    /// The scheme's public parameters, once they have been fetched.
+    parameters: Option<Arc<[u8]>>,
+    /// The tasks that the reply to its last message may still bring.
+    tasks: TaskStream,
+    /// The task that ended a round early, until the client has acted on it.
+    ending: Option<Task>,
+}
+
+impl<'a> RoundLoop<'a> {
+    pub(super) fn new(
+        session: &'a Session,
+        client: Client,
+        keys: KeyFile,
+        program: Program,
+        observer: Observer,
+    ) -> Self {
+        Self {
+            session,
+            client,
+            identity: keys.identity(),
+            program,
+            list: SiteList::new(keys),
+            last_predictions: None,
+            observer,
+            warnings: UpdateWarnings::default(),
+            parameters: None,
+            tasks: TaskStream::default(),
+            ending: None,
+        }
+    }
+
+    /// Runs until the campaign ends, the observer leaves, or something fails for good.
+    pub(super) async fn run(mut self) -> Result<(), Exit> {
+        self.observer.report(Event::Online)?;
+        let mut was_drawn = false;
+        loop {
+            let (round, taken) = match self.await_task(was_drawn).await? {
+                Task::CampaignOver { state } => {
+                    if !was_drawn {
+                        let text = format!(
+                            "The campaign is {state}, and this client was in no round since it started"
+                        );
+                        self.observer.warn(text)?;
+                    }
+                    return self.observer.report(Event::CampaignOver { state });
+                }
+                Task::Train { round, descriptor, weight, wrapped_key, roster, has_quorum } => {
+                    let assignment = Assignment { descriptor, weight, wrapped_key, roster };
+                    (round, self.train_watching(round, assignment, has_quorum).await)
+                }
+                Task::Sum { round, descriptor, wrapped_key } => {
+                    (round, self.answer(round, descriptor, wrapped_key).await)
+                }
+                Task::Send { round, .. } | Task::RoundOver { round, .. } => (round, Ok(())),
+                Task::Wait { .. } => continue,
+            };
+            match taken {
+                Ok(()) | Err(Exit::RoundOver) => {}
+                Err(Exit::SatOut(reason, disclosure)) => {
+                    self.sit_out(round, reason, disclosure).await?
+                }
+                Err(exit) => return Err(exit),
+            }
+            was_drawn = true;
+            self.declare_weight().await?;
+            self.await_end(round).await?;
+        }
+    }
+
+    /// Tells the coordinator if the trainer's weight has changed, in time for the next round.
+    async fn declare_weight(&mut self) -> Result<()> {
+        self.session.set_weight(declare(&mut self.client, &self.program)).await
+    }
+
+    /// Waits for the next task in a round.
+    async fn task(&mut self, round: u64) -> Result<Task> {
+        if let Some(ending) = self.ending.take() {
+            return Ok(ending);
+        }
+        match self.tasks.next().await {
+            None | Some(Task::Wait { .. }) => self.session.task(round).await,
+            Some(task) => Ok(task),
+        }
+    }
+
+    /// Waits between rounds, and says what for whenever that changes.
+    async fn await_task(&mut self, was_drawn: bool) -> Result<Task, Exit> {
+        // A client that has been drawn before knows that it is waiting to be drawn again.
+        let mut known = was_drawn.then_some(Wait::Coordinator);
+        let mut task = match self.tasks.next().await {
+            Some(task) => task,
+            None => self.session.idle_briefly().await?,
+        };
+        while let Task::Wait { waiting_for } = task {
+            if let Some(wait) = waiting_for.filter(|&wait| known != Some(wait)) {
+                known = Some(wait);
+                self.observer.report(Event::Waiting { until: end_of(wait).into() })?;
+            }
+            task = self.session.idle().await?;
+        }
+        Ok(task)
+    }
+
+    /// Tells the tenant as much as `disclosure` allows, and the observer the whole reason.
+    async fn sit_out(
+        &mut self,
+        round: u64,
+        reason: String,
+        disclosure: Disclosure,
+    ) -> Result<(), Exit> {
+        let account = match disclosure {
+            Disclosure::Reason => Some(format!("it sat out round {round}: {reason}")),
+            Disclosure::Summary(summary) => Some(format!("it sat out round {round}: {summary}")),
+            Disclosure::Fact => Some(format!("it sat out round {round}, and its own log says why")),
+            Disclosure::Nothing => None,
+        };
+        if let Some(account) = account {
+            self.session.report_absence(AbsenceReason::SatOut, &account).await;
+        }
+        self.observer.report(Event::SatOut { round, reason })
+    }
+
+    /// Sends this client's messages in `phases`, starting with the `step` for the first.
+    async fn send_messages(
+        &mut self,
+        round: u64,
+        phases: &[Phase],
+        step: ClientStep,
+    ) -> Result<(), Exit> {
+        let mut next = Some(step);
+        for &phase in phases {
+            let Some(step) = next else { break };
+            let notice = self.await_call(round, phase).await?;
+            next = self.send_message(round, phase, step, notice).await?;
+        }
+        Ok(())
+    }
+
+    /// Makes and sends the message of one phase. Returns the step for the next, if there is one.
+    async fn send_message(
+        &mut self,
+        round: u64,
+        phase: Phase,
+        step: ClientStep,
+        notice: Opaque,
+    ) -> Result<Option<ClientStep>, Exit> {
+        let reply = blocking(move || step.run(&notice.0)).await?;
+        match self.session.send(round, phase, reply.message).await {
+            // An older server says so if enough other key holders were quicker.
+            Err(error) if phase == Phase::Response && error.code() == Some(Code::PhaseClosed) => {}
+            result => self.tasks = result?,
+        }
+        Ok(reply.next)
+    }
+
+    /// Explains a refusal to open a round. If the keys were rotated during the poll, the round is
+    /// meant for the new ones, and that is the more useful error.
+    async fn explain(session: &Session, refusal: Refusal) -> Exit {
+        session.replaced_keys().await.map_or_else(|| refusal.into(), Exit::Failed)
+    }
+
+    /// Waits to be called for `phase`, and returns its notice.
+    async fn await_call(&mut self, round: u64, phase: Phase) -> Result<Opaque, Exit> {
+        match self.task(round).await? {
+            Task::Send { phase: called, notice, .. } if called == phase => {
+                self.observer.report(Event::Step { round, phase })?;
+                Ok(notice)
+            }
+            ending @ (Task::RoundOver { .. } | Task::CampaignOver { .. }) => {
+                self.ending = Some(ending);
+                Err(Exit::RoundOver)
+            }
+            _ => {
+                let reason = "the coordinator asked for a message out of turn";
+                Err(Exit::SatOut(reason.into(), Disclosure::Reason))
+            }
+        }
+    }
+
+    /// Waits for a round to end. If it asks for another message meanwhile, the client withdraws.
+    async fn await_end(&mut self, round: u64) -> Result<(), Exit> {
+        loop {
+            match self.task(round).await? {
+                Task::RoundOver { void, .. } => {
+                    return self.observer.report(Event::RoundOver { round, void });
+                }
+                Task::CampaignOver { .. } => return Ok(()),
+                _ => self.session.withdraw(round).await?,
+            }
+        }
+    }
+}
+
+/// What ends a wait between rounds.
+fn end_of(wait: Wait) -> &'static str {
+    match wait {
+        Wait::InitialModel => "the tenant uploads the campaign's model and starts it",
+        Wait::Start => "the tenant starts the campaign, or ends its pause",
+        Wait::Clients => "enough other clients are online",
+        Wait::Quota => "the tenant has room in its quota for another round",
+        Wait::Question => "the analyst asks a question",
+        _ => "a round draws this client",
+    }
+}
+
+/// The scheme that a round's descriptor names.
+fn find_scheme(id: &SchemeId) -> Result<&'static dyn Scheme, Refusal> {
+    keyfold_schemes::find(id).ok_or_else(|| DescriptorError::Scheme(id.clone()).into())
+}
+
+/// Asks the program for its weight, and notes it as one that later rounds may give this client.
+pub(super) fn declare(client: &mut Client, program: &Program) -> u64 {
+    let weight = program.weight();
+    // No round can give a weight above u32. The coordinator refuses one, unless weights are equal.
+    if let Ok(weight) = weight.try_into() {
+        client.declare(weight);
+    }
+    weight
+}

@@ -1,0 +1,169 @@
+//! A site's steps in a `sum` round, up to its roll call.
+//!
+//! Every reason to sit the round out comes before the site reads its data. After that it always
+//! seals, since leaving would tell the server something about that very site.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use keyfold_api::{Opaque, Phase, RoundKind};
+use keyfold_evaluation::Request;
+use keyfold_protocol::Digest;
+use keyfold_protocol::client::{AcceptedSum, OfferedSum, Refusal};
+
+use super::{RoundLoop, find_scheme};
+use crate::participant::event::Event;
+use crate::participant::exit::{Disclosure, Exit};
+use crate::participant::preflight::CANNOT_EVALUATE;
+use crate::participant::program::{Callback, Evaluate, Program};
+use crate::transfer::blocking;
+use crate::{Answerer, BoxError, Error, NamedValues, Predictions, QuestionInfo};
+
+/// A site's numbers, or why it has none.
+type Answer = Result<NamedValues, BoxError>;
+
+/// What the model that was evaluated last makes of the test rows. One evaluation may take several
+/// rounds, and they must all count the same predictions.
+pub(super) struct LastPredictions {
+    model: Digest,
+    predictions: Arc<Predictions>,
+}
+
+impl RoundLoop<'_> {
+    /// Takes part in one round, from checking its descriptor to this site's last message.
+    pub(super) async fn answer(
+        &mut self,
+        round: u64,
+        descriptor: Opaque,
+        wrapped_key: Opaque,
+    ) -> Result<(), Exit> {
+        let delivered = self.tasks.take_rest();
+        let offered = match self.client.open_sum(&descriptor.0, &wrapped_key.0) {
+            Ok(offered) => offered,
+            // These depend on the list, which the campaign's terms do not show.
+            Err(refusal @ (Refusal::Policy { .. } | Refusal::OtherList)) => {
+                return Err(decline(Error::Refused(refusal)));
+            }
+            Err(refusal) => return Err(Self::explain(self.session, refusal).await),
+        };
+        let accepted = self.check_list(offered).await?;
+        let scheme = find_scheme(&accepted.descriptor().scheme)?;
+
+        let (accepted, answer) = match &self.program {
+            Program::Study(answerer) => self.ask(round, answerer.clone(), accepted).await?,
+            Program::Training { evaluate: Some(evaluate), .. } => {
+                self.evaluate(round, evaluate.clone(), accepted, delivered).await?
+            }
+            Program::Training { evaluate: None, .. } => return Err(decline(CANNOT_EVALUATE)),
+        };
+        let contribute = move || {
+            let (step, fault) = scheme.contribute(accepted, answer.as_ref().ok())?;
+            Ok::<_, Refusal>((step, answer.err().or(fault.map(BoxError::from))))
+        };
+        let (step, fault) = blocking(contribute).await?;
+
+        self.observer.report(Event::Step { round, phase: Phase::RollCall })?;
+        let sent = async {
+            let next = self.send_message(round, Phase::RollCall, step, Opaque(Vec::new())).await?;
+            let Some(step) = next else { return Ok(()) };
+            self.send_messages(round, &RoundKind::Sum.phases()[1..], step).await
+        };
+        let sent = sent.await;
+        // The warning comes last, so that a program that leaves on hearing it has already sealed.
+        if let Some(fault) = fault {
+            self.observer.warn(format!(
+                "Round {round}: this site has no answer, and so makes the round void. The server is \
+                 not told which site did. The cause: {fault}"
+            ))?;
+        }
+        sent
+    }
+
+    /// Accepts a round if it is over this site's list. A site that has none takes the round's.
+    async fn check_list(&mut self, offered: OfferedSum) -> Result<AcceptedSum, Exit> {
+        let (mut store, proposed) = (self.list.clone(), offered.list().to_vec());
+        let found;
+        (found, self.list) = blocking(move || (store.get_or_fix(&proposed), store)).await;
+        let (list, is_new) = found.map_err(|error| {
+            let summary = "its list of sites is lost, or cannot be read or saved";
+            Exit::SatOut(error.to_string(), Disclosure::Summary(summary.into()))
+        })?;
+        let (sites, fingerprint) = (list.identities().len(), list.fingerprint());
+        if is_new {
+            self.observer.report(Event::ListFixed { sites, fingerprint })?;
+        }
+        offered.accept(&list.identities().collect()).map_err(|refusal| {
+            let reason = format!(
+                "{refusal}. Its list has {sites} sites, and the fingerprint {fingerprint}. Only its \
+                 operator can change that, with `keyfold key list --set`"
+            );
+            Exit::SatOut(reason, Disclosure::Summary(refusal.to_string()))
+        })
+    }
+
+    /// Puts a study's question to the program: for its review, and then for its answer.
+    async fn ask(
+        &mut self,
+        round: u64,
+        answerer: Callback<dyn Answerer>,
+        accepted: AcceptedSum,
+    ) -> Result<(AcceptedSum, Answer), Exit> {
+        let terms = accepted.descriptor();
+        if terms.model.is_some() {
+            return Err(decline("this site answers no question about a model"));
+        }
+        let (request, vectors) = (terms.request.clone(), terms.vectors.clone());
+        let question = QuestionInfo { round: terms.round, request, vectors };
+        let review = answerer.run(move |answerer| answerer.review(&question).map(|()| question));
+        let question = review.await.map_err(decline)?;
+        self.observer.report(Event::Answering { round })?;
+        Ok((accepted, answerer.run(move |answerer| answerer.answer(&question)).await))
+    }
+
+    /// Counts what an evaluation asks for, on the program's predictions from the round's model.
+    async fn evaluate(
+        &mut self,
+        round: u64,
+        evaluate: Callback<Evaluate>,
+        mut accepted: AcceptedSum,
+        delivered: Bytes,
+    ) -> Result<(AcceptedSum, Answer), Exit> {
+        let terms = accepted.descriptor();
+        let request = Request::parse(&terms.request, &terms.vectors).map_err(decline)?;
+        let model = terms.model.ok_or_else(|| decline("the evaluation names no model"))?;
+        self.observer.report(Event::Answering { round })?;
+
+        let known = self.last_predictions.take().filter(|last| last.model == model.digest);
+        let is_new = known.is_none();
+        let predictions = match known {
+            Some(last) => last.predictions,
+            None => {
+                let received;
+                (accepted, received) = self
+                    .session
+                    .model(round, accepted, delivered, |it, body| it.receive(body))
+                    .await?;
+                match evaluate.run(move |evaluate| evaluate(received)).await {
+                    Ok(predictions) => Arc::new(predictions),
+                    Err(error) => return Ok((accepted, Err(error))),
+                }
+            }
+        };
+        self.last_predictions =
+            Some(LastPredictions { model: model.digest, predictions: predictions.clone() });
+
+        let count = move || {
+            (request.tally(&predictions), is_new.then(|| request.own_figures(&predictions)))
+        };
+        let (answer, own_figures) = blocking(count).await;
+        if let Some(figures) = own_figures.flatten().map(Box::new) {
+            self.observer.report(Event::Evaluated { model_version: model.version, figures })?;
+        }
+        Ok((accepted, answer.map_err(BoxError::from)))
+    }
+}
+
+/// Sits the round out, for a reason that the tenant may hear.
+fn decline(reason: impl ToString) -> Exit {
+    Exit::SatOut(reason.to_string(), Disclosure::Reason)
+}

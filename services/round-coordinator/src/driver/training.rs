@@ -1,0 +1,48 @@
+//! Starts a `train` round, once enough clients are online.
+
+use keyfold_api::Membership;
+use keyfold_schemes::RoundInputs;
+use keyfold_store::catalog::RoundSubject;
+use keyfold_store::{Error, Result};
+
+use super::environment::RoundEnvironment;
+use super::next_step::{LATER, NextStep};
+use super::start::{PlannedRound, RoundStarter};
+
+impl RoundStarter<'_> {
+    pub(super) async fn start_training(&self) -> Result<NextStep> {
+        let Self { coordinator, campaign, scheme, previous } = *self;
+        if let Some(pause) = self.back_off(self.voids()) {
+            return Ok(pause);
+        }
+        let left_out = previous.map_or(&[][..], |previous| &previous.left_out);
+        let Some(roster) = coordinator.draw(campaign, left_out).await? else { return Ok(LATER) };
+        let Some((basis, model_key)) = self.basis().await? else { return Ok(LATER) };
+        let (stored, model) = self.latest_model().await?;
+        let parameters = coordinator.parameters(campaign).await?;
+        let inputs = RoundInputs {
+            basis,
+            model,
+            schema: coordinator.catalog.schema(campaign.id).await?,
+            range_history: &stored.files.range_history,
+            weights: roster.entries.values().map(|entry| entry.weight).collect(),
+            parameters: parameters.as_deref(),
+        };
+        let plan = scheme.plan(inputs).map_err(Error::corrupt)?;
+
+        let spec = &campaign.spec;
+        let takes_first_roster =
+            spec.has_sums() && spec.membership == Membership::Open && spec.sites.is_none();
+        let (subject, fixes_list) =
+            (RoundSubject::Training, takes_first_roster && previous.is_none());
+        self.begin(PlannedRound {
+            plan,
+            roster,
+            subject,
+            model: Some(stored),
+            model_key,
+            fixes_list,
+        })
+        .await
+    }
+}

@@ -1,0 +1,128 @@
+//! Finds the clients for a new round: a random draw for training, and the one list for a sum.
+
+use std::collections::BTreeMap;
+
+use chrono::Utc;
+use keyfold_api::{Campaign, Client, ClientId, Membership};
+use keyfold_protocol::{Identity, MAX_HOLDERS, system_rng};
+use keyfold_store::Result;
+use rand::seq::IteratorRandom;
+
+use crate::Coordinator;
+use crate::online::OnlineSet;
+use crate::round::{RosterEntry, roster};
+
+/// The clients of a new round: their records in the catalog and their roster entries.
+///
+/// Both are sorted by id.
+pub(crate) struct Roster {
+    pub members: Vec<Client>,
+    pub entries: BTreeMap<ClientId, RosterEntry>,
+}
+
+/// Why a campaign's list cannot take part in a sum just now, for its tenant.
+pub(crate) struct ListNotReady(pub String);
+
+impl Roster {
+    pub(crate) fn identities(&self) -> Vec<Identity> {
+        self.members.iter().map(|member| member.identity).collect()
+    }
+}
+
+impl Coordinator {
+    /// Draws a roster from the online set, unless too few of the campaign's members are online.
+    pub(crate) async fn draw(
+        &self,
+        campaign: &Campaign,
+        left_out: &[ClientId],
+    ) -> Result<Option<Roster>> {
+        // Counting is cheap. Without it, each client's arrival would cost a read of all the others.
+        let online = OnlineSet::of(&self.live, campaign.id);
+        if online.at_most().await? < campaign.spec.quorum() as usize {
+            return Ok(None);
+        }
+        let online =
+            online.some(campaign.spec.max_roster as usize + left_out.len(), Utc::now()).await?;
+        let ids = online.keys().copied().collect();
+        let Some(drawn) = roster::draw(&campaign.spec, &ids, left_out, &mut system_rng()) else {
+            return Ok(None);
+        };
+        let Some(members) = self.still_members(campaign, &drawn).await? else { return Ok(None) };
+        let entry = |&Client { id, identity, .. }| {
+            (id, RosterEntry { session: online[&id].session, identity, weight: online[&id].weight })
+        };
+        Ok(Some(Roster { entries: members.iter().map(entry).collect(), members }))
+    }
+
+    /// The campaign's list as the roster of a `sum` round, if all of its sites are online. Until a
+    /// round has fixed the list, this is only a proposal.
+    pub(crate) async fn sites(&self, campaign: &Campaign) -> Result<Result<Roster, ListNotReady>> {
+        let not_ready = |cause: String| Ok(Err(ListNotReady(cause)));
+        let mut list = match self.proposed_list(campaign).await? {
+            Ok(list) => list,
+            Err(cause) => return Ok(Err(cause)),
+        };
+        list.sort_unstable();
+        let Some(members) = self.still_members(campaign, &list).await? else {
+            return not_ready(
+                "one of its sites has been revoked, so it needs a new campaign".into(),
+            );
+        };
+        let sessions = OnlineSet::of(&self.live, campaign.id).sessions(&list, Utc::now()).await?;
+        let entry = |(&Client { id, identity, .. }, session): (&Client, &Option<_>)| {
+            Some((id, RosterEntry { session: (*session)?, identity, weight: 1 }))
+        };
+        let Some(entries) = members.iter().zip(&sessions).map(entry).collect() else {
+            let online = sessions.iter().flatten().count();
+            return not_ready(format!("only {online} of its {} sites are online", list.len()));
+        };
+        Ok(Ok(Roster { members, entries }))
+    }
+
+    /// The listed members, or else the list that has been fixed, or else some who are online.
+    async fn proposed_list(
+        &self,
+        campaign: &Campaign,
+    ) -> Result<Result<Vec<ClientId>, ListNotReady>> {
+        let not_ready = |cause: String| Ok(Err(ListNotReady(cause)));
+        let spec = &campaign.spec;
+        if spec.membership == Membership::Listed {
+            let (members, least) = (
+                self.catalog.member_ids(campaign.id).await?,
+                spec.sites.unwrap_or(spec.min_cohort),
+            );
+            if !self.catalog.not_enrolled(campaign.id, 1).await?.is_empty() {
+                return not_ready("some of its sites have not enrolled".into());
+            }
+            if !(least..=MAX_HOLDERS).contains(&(members.len() as u32)) {
+                return not_ready(format!("it needs from {least} to {MAX_HOLDERS} members"));
+            }
+            return Ok(Ok(members));
+        }
+        if let Some(list) = self.catalog.list(campaign.id).await? {
+            return Ok(Ok(list));
+        }
+        let (least, most) =
+            spec.sites.map_or((spec.quorum(), spec.max_roster), |sites| (sites, sites));
+        let online = OnlineSet::of(&self.live, campaign.id).some(most as usize, Utc::now()).await?;
+        if online.len() < least as usize {
+            return not_ready(format!("only {} of its {least} sites are online", online.len()));
+        }
+        Ok(Ok(online.into_keys().sample(&mut system_rng(), most as usize)))
+    }
+
+    /// These clients' records in order of id, unless some have been revoked or expelled since their
+    /// last heartbeat. Those are taken offline.
+    async fn still_members(
+        &self,
+        campaign: &Campaign,
+        ids: &[ClientId],
+    ) -> Result<Option<Vec<Client>>> {
+        let mut members = self.catalog.members_among(campaign.id, ids).await?;
+        members.sort_by_key(|member| member.id);
+        for id in ids.iter().filter(|id| members.binary_search_by_key(id, |it| &it.id).is_err()) {
+            OnlineSet::of(&self.live, campaign.id).evict(*id).await?;
+        }
+        Ok((members.len() == ids.len()).then_some(members))
+    }
+}
