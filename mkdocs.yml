@@ -61,6 +61,7 @@ nav:
       - Tutorial: guides/tutorial.md
       - guides/run-a-campaign.md
       - guides/join-as-a-site.md
+      - guides/study.md
       - guides/troubleshooting.md
       - guides/strongest-privacy.md
       - guides/flower.md
@@ -73,6 +74,7 @@ nav:
       - concepts/choosing.md
       - concepts/security.md
       - concepts/protocol.md
+      - concepts/protocol-2.md
       - concepts/architecture.md
       - concepts/published-scheme.md
   - Operations:
@@ -86,6 +88,9 @@ nav:
       - reference/glossary.md
       - reference/cli.md
       - reference/campaigns.md
+      - reference/evaluation.md
+      - reference/statistics.md
+      - reference/tables.md
       - reference/access.md
       - reference/python.md
       - reference/python-api.md
@@ -96,6 +101,7 @@ nav:
       - reference/api.md
       - reference/settings.md
       - reference/formats.md
+      - reference/formats-2.md
       - reference/research.md
   - Evidence:
       - evidence/performance.md
