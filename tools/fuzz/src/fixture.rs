@@ -1,26 +1,33 @@
-//! The fixed round in which the fuzz targets decode their input.
+//! The fixed rounds in which the fuzz targets decode their input.
 
 use std::sync::{Arc, LazyLock};
 
 use keyfold_model::encoding::{Encoding, Layout, Metrics, RangeHistory, Update};
+use keyfold_model::numbers::{NamedValues, Values, Vector};
 use keyfold_model::{Model, Tensor, Tied, bf16};
 use keyfold_protocol::client::{
-    AcceptedRound, Answered, Client, Policy, Prepared, Refusal, Upload,
+    AcceptedRound, AcceptedSum, Answered, Client, Policy, Prepared, Refusal, Upload,
 };
 use keyfold_protocol::server::ContentKey;
 use keyfold_protocol::{
-    CheckedDescriptor, ClientKeys, Committee, Descriptor, Digest, ModelRef, RoundKey, SchemeId,
-    ServerKey,
+    CheckedDescriptor, CheckedSum, ClientKeys, Descriptor, Digest, ModelRef, RoundKind, SchemeId,
+    ServerKey, SumDescriptor, Version,
 };
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use uuid::Uuid;
 
-pub(crate) static FIXTURE: LazyLock<RoundFixture> = LazyLock::new(RoundFixture::new);
+pub(crate) static FIXTURE: LazyLock<RoundFixture> =
+    LazyLock::new(|| RoundFixture::new(Version::One));
+pub(crate) static FIXTURE_2: LazyLock<RoundFixture> =
+    LazyLock::new(|| RoundFixture::new(Version::Two));
+/// A `sum` round of the same two clients.
+pub(crate) static SUM: LazyLock<CheckedSum> = LazyLock::new(sum_round);
 /// The secret of the server's model key, which also seeds the paper's scheme.
 pub(crate) const SECRET: [u8; 32] = [0xa0; 32];
+pub(crate) const OPENING_SECRET: [u8; 32] = [0xa1; 32];
 
-/// A small round of two clients, with keys and messages that are the same in every process.
+/// A small `train` round of two clients, with keys and messages that are the same in every process.
 pub(crate) struct RoundFixture {
     pub model: Model,
     /// The model as a safetensors file.
@@ -35,7 +42,7 @@ pub(crate) fn rng(seed: usize) -> StdRng {
 }
 
 impl RoundFixture {
-    fn new() -> Self {
+    fn new(version: Version) -> Self {
         let model = Model::from_iter([
             ("weight", Tensor::new(&[2, 2], &[0.5f32, -1.0, 0.0, 3.0]).unwrap()),
             ("half", Tensor::new(&[2], &[bf16::ONE, bf16::MAX]).unwrap()),
@@ -51,13 +58,13 @@ impl RoundFixture {
             tied: Tied::default(),
             metrics: vec!["loss".into()],
         };
-        let descriptor = Descriptor {
-            scheme: SchemeId::keyfold(keyfold_protocol::Version::One),
+        let mut descriptor = Descriptor {
+            scheme: SchemeId::keyfold(version),
             campaign: Uuid::nil(),
             round: 1,
             nonce: [0; 32],
             model_key: ServerKey::from_bytes(&SECRET).public(),
-            opening_key: ServerKey::from_bytes(&[0xa1; 32]).public(),
+            opening_key: ServerKey::from_bytes(&OPENING_SECRET).public(),
             model: ModelRef { version: 0, bytes: file.len() as u64, digest: Digest::of(&file) },
             settings: serde_json::Map::new(),
             roster: 2,
@@ -69,9 +76,14 @@ impl RoundFixture {
             kind: None,
             vectors: Vec::new(),
         };
+        if version == Version::Two {
+            descriptor.kind = Some(RoundKind::Train);
+            descriptor.vectors = Layout::new(model.schema(), encoding).unwrap().sealed_vectors();
+        }
+        let round = CheckedDescriptor::parse(&descriptor.to_bytes()).unwrap();
         Self {
-            layout: Layout::new(model.schema(), encoding).unwrap(),
-            round: CheckedDescriptor::parse(&descriptor.to_bytes()).unwrap(),
+            layout: round.layout(model.schema()).unwrap(),
+            round,
             keys: [0, 1].map(|client| Arc::new(ClientKeys::generate(&mut rng(client)))),
             model,
             file,
@@ -90,13 +102,7 @@ impl RoundFixture {
     }
 
     pub(crate) fn open(&self, client: usize, wrapped_key: &[u8]) -> Result<AcceptedRound, Refusal> {
-        let policy = Policy::default().min_cohort(2);
-        let descriptor = self.round.descriptor().to_bytes();
-        Client::new(self.keys[client].clone(), policy, Uuid::nil()).open(
-            &descriptor,
-            1,
-            wrapped_key,
-        )
+        self.client(client).open(&self.round.descriptor().to_bytes(), 1, wrapped_key)
     }
 
     pub(crate) fn opened(&self, client: usize) -> AcceptedRound {
@@ -120,16 +126,46 @@ impl RoundFixture {
         self.mask(client).1.answer(&mut rng(client + 2))
     }
 
-    pub(crate) fn round_keys(&self) -> Vec<RoundKey> {
-        let parse = |client| RoundKey::parse(self.round.id(), &self.answer(client).0).unwrap();
-        vec![parse(0), parse(1)]
-    }
-
-    pub(crate) fn committee(&self) -> Vec<u8> {
-        Committee::new(self.round_keys(), 0).to_bytes(self.round.id())
+    fn client(&self, client: usize) -> Client {
+        Client::new(self.keys[client].clone(), Policy::default().min_cohort(2), Uuid::nil())
     }
 
     fn content_key(&self) -> ContentKey {
         ContentKey::generate(self.round.id(), self.round.descriptor().model, &mut rng(4))
     }
+}
+
+fn sum_round() -> CheckedSum {
+    let Descriptor { ref scheme, campaign, model_key, opening_key, .. } =
+        *FIXTURE_2.round.descriptor();
+    let mut list = FIXTURE_2.keys.each_ref().map(|keys| keys.identity());
+    list.sort();
+    let descriptor = SumDescriptor {
+        scheme: scheme.clone(),
+        kind: RoundKind::Sum,
+        campaign,
+        round: 2,
+        nonce: [0; 32],
+        model_key,
+        opening_key,
+        model: None,
+        request: [("describe".into(), "age".into())].into_iter().collect(),
+        vectors: vec![Vector::whole("rows", 1), Vector::real("moments", 2, -8)],
+        list: list.into(),
+        colluders: 0,
+    };
+    CheckedSum::parse(&descriptor.to_bytes()).unwrap()
+}
+
+/// Leads a site into a `sum` round, as one that has no list yet.
+pub(crate) fn accept_sum(site: usize, descriptor: &[u8]) -> Result<AcceptedSum, Refusal> {
+    let offered = FIXTURE_2.client(site).open_sum(descriptor, &[])?;
+    let list = offered.list().iter().copied().collect();
+    offered.accept(&list)
+}
+
+/// A site's answer to the request of [`SUM`].
+pub(crate) fn site_values() -> NamedValues {
+    [("rows".into(), Values::Whole(vec![3])), ("moments".into(), Values::Real(vec![-1.5, 9e3]))]
+        .into()
 }

@@ -2,10 +2,13 @@
 
 #![expect(clippy::unwrap_used, reason = "a target reports a bug by panicking")]
 
+mod evaluation;
 mod files;
 mod fixture;
+mod numbers;
 mod paper;
 mod round;
+mod sealing;
 mod text;
 
 /// A fuzz target: a function that decodes any bytes, and valid inputs for it.
@@ -20,7 +23,7 @@ pub struct Target {
 }
 
 /// Every fuzz target, in the order in which `scripts/fuzz` runs them.
-pub const TARGETS: [Target; 10] = [
+pub const TARGETS: [Target; 12] = [
     Target { name: "model", seeds: files::model_files, run: files::model },
     Target { name: "keys", seeds: files::key_files, run: files::keys },
     Target { name: "images", seeds: files::image_files, run: files::images },
@@ -28,6 +31,8 @@ pub const TARGETS: [Target; 10] = [
     Target { name: "descriptor", seeds: round::descriptors, run: round::descriptor },
     Target { name: "messages", seeds: round::messages, run: round::receive },
     Target { name: "sums", seeds: round::sums, run: round::average },
+    Target { name: "numbers", seeds: numbers::seeds, run: numbers::run },
+    Target { name: "evaluation", seeds: evaluation::seeds, run: evaluation::run },
     Target { name: "published", seeds: paper::seeds, run: paper::receive },
     Target { name: "json", seeds: text::bodies, run: text::body },
     Target { name: "demo", seeds: text::rows, run: text::row },

@@ -1,46 +1,45 @@
-//! Fuzz targets for the messages that the parties of a round send one another.
+//! Fuzz targets for the descriptors and the messages of a round, in both versions.
 
-use std::sync::LazyLock;
-
-use keyfold_model::encoding::{Averager, Layout, Metrics};
+use keyfold_model::encoding::{Averager, Metrics, Update};
 use keyfold_model::{Optimiser, RunningStatistics, ServerModel};
 use keyfold_protocol::server::{PartSum, UploadCheck};
-use keyfold_protocol::{Challenge, CheckedDescriptor, Committee, Digest, Response, RoundKey, Seal};
+use keyfold_protocol::{CheckedDescriptor, CheckedSum, Digest};
 
-use crate::fixture::FIXTURE;
-
-static COMMITTEE: LazyLock<Vec<u8>> = LazyLock::new(|| FIXTURE.committee());
+use crate::fixture::{FIXTURE, FIXTURE_2, RoundFixture, SUM, accept_sum, rng, site_values};
+use crate::sealing;
 
 pub(crate) fn descriptors() -> Vec<Vec<u8>> {
-    vec![FIXTURE.round.descriptor().to_bytes()]
+    let [one, two] = [&FIXTURE, &FIXTURE_2].map(|it| it.round.descriptor().to_bytes());
+    vec![one, two, SUM.descriptor().to_bytes()]
 }
 
 pub(crate) fn descriptor(input: &[u8]) -> bool {
-    let Ok(round) = CheckedDescriptor::parse(input) else { return false };
-    let layout = Layout::new(FIXTURE.model.schema(), round.descriptor().encoding.clone());
+    let Ok(round) = CheckedDescriptor::parse(input) else {
+        let accepted = accept_sum(0, input);
+        return accepted.map(|it| it.contribute(Some(&site_values()), &mut rng(0))).is_ok();
+    };
+    assert!(CheckedSum::parse(input).is_err(), "the descriptor is of both kinds");
+    let layout = round.layout(FIXTURE.model.schema());
     layout
         .map(|layout| assert!(round.parts(&layout).total_bytes() > layout.values() as u64))
         .is_ok()
 }
 
 pub(crate) fn messages() -> Vec<Vec<u8>> {
-    let upload = FIXTURE.mask(0).0.part(0);
-    let (round_key, answered) = FIXTURE.answer(0);
-    let (seal, holder) = answered.seal(&COMMITTEE).unwrap();
-    let challenge = Challenge::new(FIXTURE.round_keys()).to_bytes(FIXTURE.round.id());
-    let response = holder.unwrap().respond(&challenge).unwrap();
-    let (wrapped_key, model) = (FIXTURE.wrapped_key(0), FIXTURE.encrypted_model());
-    vec![wrapped_key, model, upload, round_key, COMMITTEE.clone(), seal, challenge, response]
+    let first = |it: &RoundFixture| [it.wrapped_key(0), it.encrypted_model(), it.mask(0).0.part(0)];
+    [first(&FIXTURE), first(&FIXTURE_2)].into_iter().flatten().chain(sealing::messages()).collect()
 }
 
-/// Passes a message to the party that receives its kind, which is its third byte.
+/// Passes a message to the party that receives its kind, which is its third byte. The fourth
+/// is its version.
 pub(crate) fn receive(message: &[u8]) -> bool {
-    let (round, id) = (&FIXTURE.round, FIXTURE.round.id());
+    let fixture = if message.get(3) == Some(&2) { &*FIXTURE_2 } else { &*FIXTURE };
+    let (round, id) = (&fixture.round, fixture.round.id());
     match message.get(2) {
-        Some(b'W') => FIXTURE.open(0, message).is_ok(),
-        Some(b'M') => FIXTURE.opened(0).receive(message).is_ok(),
+        Some(b'W') => fixture.open(0, message).is_ok(),
+        Some(b'M') => fixture.opened(0).receive(message).is_ok(),
         Some(b'U') => {
-            let bytes = round.parts(&FIXTURE.layout).bytes(0);
+            let bytes = round.parts(&fixture.layout).bytes(0);
             let mut check = UploadCheck::new(id, 0, bytes);
             let fed = message.chunks(1000).try_for_each(|chunk| check.update(chunk));
             let digest = fed.and_then(|()| check.finish());
@@ -50,28 +49,20 @@ pub(crate) fn receive(message: &[u8]) -> bool {
             assert_eq!(intact.map(|part| sum.add(&[part])).is_ok(), accepted);
             accepted
         }
-        Some(b'K') => {
-            RoundKey::parse(id, message).is_ok_and(|key| key.check(id, key.identity).is_ok())
-        }
-        Some(b'D') => {
-            Committee::parse(id, message).is_ok() && FIXTURE.answer(0).1.seal(message).is_ok()
-        }
-        Some(b'S') => (0..3).any(|spares| {
-            Seal::check(id, keyfold_protocol::SealShape::KEY, 2, spares, message).is_ok()
-        }),
-        Some(b'C') => {
-            let holder = || FIXTURE.answer(0).1.seal(&COMMITTEE).unwrap().1.unwrap();
-            Challenge::parse(id, message).is_ok() && holder().respond(message).is_ok()
-        }
-        _ => Response::parse(id, keyfold_protocol::SealShape::KEY, message).is_ok(),
+        _ => sealing::receive(message),
     }
 }
 
 pub(crate) fn sums() -> Vec<Vec<u8>> {
     let update = FIXTURE.update(&Metrics::from([("loss".into(), 0.5)]));
-    let mut values = vec![0; FIXTURE.layout.values()];
+    vec![doubled(&update).flat_map(u32::to_le_bytes).collect()]
+}
+
+/// The unmasked sums of two clients that both send `update`.
+pub(crate) fn doubled(update: &Update) -> impl Iterator<Item = u32> + use<> {
+    let mut values = vec![0; update.layout().values()];
     update.fill(0, &vec![0; values.len()], &mut values);
-    vec![values.iter().flat_map(|value| (2 * value).to_le_bytes()).collect()]
+    values.into_iter().map(|value| 2 * value)
 }
 
 /// Unmasked sums, which a dishonest client can turn into any numbers at all.
@@ -81,13 +72,11 @@ pub(crate) fn average(input: &[u8]) -> bool {
     if sums.len() != FIXTURE.layout.values() {
         return false;
     }
-    let (optimiser, master) =
-        (Optimiser::fedavg(RunningStatistics::default()), FIXTURE.model.clone());
-    let averager = Averager::new(
-        FIXTURE.layout.clone(),
-        optimiser,
-        ServerModel::new(master).unwrap(),
-        &[1, 1],
-    );
-    averager.unwrap().absorb(&sums).and_then(Averager::finish).is_ok()
+    averager(&FIXTURE).absorb(&sums).and_then(Averager::finish).is_ok()
+}
+
+pub(crate) fn averager(fixture: &RoundFixture) -> Averager {
+    let optimiser = Optimiser::fedavg(RunningStatistics::default());
+    let model = ServerModel::new(fixture.model.clone()).unwrap();
+    Averager::new(fixture.layout.clone(), optimiser, model, &[1, 1]).unwrap()
 }
