@@ -11,7 +11,7 @@ import scale
 import whole_round
 from page import ROOT, TARGET
 
-PARTS = ["peers", "kernels", "rounds", "scale"]
+PARTS = ["peers", "kernels", "protocols", "rounds", "scale"]
 
 
 def use_built_package() -> None:
@@ -41,6 +41,8 @@ def main() -> None:
         round_cost.beside_peers()
     if "kernels" in parts:
         round_cost.by_kernel()
+    if "protocols" in parts:
+        round_cost.by_protocol()
     if "rounds" in parts:
         use_built_package()
         whole_round.run()

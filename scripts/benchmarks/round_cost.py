@@ -1,4 +1,4 @@
-"""The cost of one round: beside other systems, and by stage and kernel."""
+"""The cost of one round: beside other systems, by stage and kernel, and by version."""
 
 import os
 import re
@@ -27,6 +27,8 @@ CASES = [
 ]
 STAGED = (1_000_000, 10)
 RUNS = 3
+PROTOCOL_CASES = [(40_000, 10), (1_000_000, 10), (1_000_000, 100)]
+PROTOCOL_RUNS = 9
 SYSTEMS = {
     "keyfold": ("Keyfold", "#0072b2"),
     "flower": ("Flower SecAgg+", "#e69f00"),
@@ -147,3 +149,25 @@ def by_kernel() -> None:
     columns = [medians(5, partial(stages, kernel)) for kernel in kernels]
     rows = [[stage, *(figure(it[stage]) for it in columns)] for stage in columns[0]]
     page.write_table("stages", [[f"{label(STAGED)}, ms", *kernels], *rows])
+
+
+def by_protocol() -> None:
+    fields = {
+        "client_cpu_ms": "client",
+        "server_cpu_ms": "server",
+        "upload_bytes": "bytes that a key holder sends",
+    }
+    rows = [["version 2 ÷ version 1", *fields.values()]]
+    for case in PROTOCOL_CASES:
+        # The versions take turns, so that a change in the machine's speed affects both.
+        pairs = [
+            (bench(case, "--protocol=1"), bench(case, "--protocol=2"))
+            for _ in range(PROTOCOL_RUNS)
+        ]
+        ratios = [
+            median(two[field] for _, two in pairs)
+            / median(one[field] for one, _ in pairs)
+            for field in fields
+        ]
+        rows.append([label(case), *map(figure, ratios)])
+    page.write_table("protocols", rows)

@@ -4,6 +4,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
 use keyfold_kernel::Kernel;
 use keyfold_measure::{Costs, CpuMeter, bench};
+use keyfold_protocol::Version;
 use serde_json::json;
 
 use crate::output::{Output, table};
@@ -20,6 +21,10 @@ pub(crate) struct Bench {
     /// The roster's size
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(2..=10_000))]
     clients: u32,
+    /// The version of the protocol
+    #[arg(long, value_name = "1|2", default_value_t = 1)]
+    #[arg(value_parser = value_parser!(u8).range(1..=2))]
+    protocol: u8,
     /// portable, avx2, avx512 or avx512-ifma [default: the fastest here]
     #[arg(long, value_name = "NAME")]
     kernel: Option<String>,
@@ -27,7 +32,7 @@ pub(crate) struct Bench {
 
 impl Bench {
     pub(crate) async fn run(self, output: Output) -> Result<()> {
-        let Self { params, clients, kernel } = self;
+        let Self { params, clients, protocol, kernel } = self;
         ensure!(
             params * u64::from(clients) <= MAX_VALUES,
             "--params times --clients must be at most {MAX_VALUES}, since all uploads are in memory"
@@ -37,8 +42,9 @@ impl Bench {
             let kernel = kernels.iter().find(|it| it.name().eq_ignore_ascii_case(&name));
             kernel.with_context(|| format!("--kernel: this processor has {kernels:?}"))?.choose();
         }
+        let version = if protocol == 1 { Version::One } else { Version::Two };
         let Costs { client, server, storage_checks, upload_bytes } =
-            tokio::task::spawn_blocking(move || bench(params, clients)).await??;
+            tokio::task::spawn_blocking(move || bench(params, clients, version)).await??;
 
         let kernel = Kernel::best().name();
         let share = upload_bytes as f64 / (4 * params) as f64;
@@ -53,6 +59,7 @@ impl Bench {
         let report = json!({
             "params": params,
             "clients": clients,
+            "protocol": protocol,
             "kernel": kernel,
             "client_cpu_ms": client.total(),
             "server_cpu_ms": server.total(),

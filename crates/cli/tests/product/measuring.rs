@@ -34,10 +34,22 @@ fn a_bench_counts_all_that_a_key_holder_sends_and_its_stages_add_up() {
 }
 
 #[test]
+fn a_bench_of_version_2_counts_its_keys_and_capsules_and_times_the_challenges() {
+    assert_eq!(run("bench --params 1 --clients 2 --json").json()["protocol"], 1);
+    let report = run("bench --params 40000 --clients 10 --protocol 2 --json").json();
+    // The seal's two vectors and the response each gain the closing zero.
+    let bytes = (10 * 11_520 + 32) + (128 + 1184) + 3 * (4096 + 16) + 10 * 1120 + 4 * 36;
+    assert_eq!((&report["upload_bytes"], &report["protocol"]), (&json!(bytes), &json!(2)));
+    assert!(report["server_stages_ms"]["challenges"].is_number());
+    assert!(run("bench --params 1 --clients 70 --protocol 2").text().contains("the sum was right"));
+}
+
+#[test]
 fn sizes_and_shares_that_cannot_work_are_refused() {
     for (arguments, cause) in [
         ("bench --params 0 --clients 2", "--params"),
         ("bench --params 1 --clients 1", "--clients"),
+        ("bench --params 1 --clients 2 --protocol 3", "--protocol"),
         ("bench --params 4000000000 --clients 2", "in memory"),
         ("bench --params 1 --clients 2 --kernel neon", "portable"),
         ("loadtest --clients 2 --rounds 1", "--params"),
