@@ -99,6 +99,14 @@ impl CampaignFile {
 
     /// Adds the metric that an early stop watches, applies `strict`, and checks the rules.
     fn complete(&self, mut spec: CampaignSpec) -> Result<CampaignSpec, Problem> {
+        // An evaluation's metrics may be written in any case, so the one that is watched may too.
+        if let (Some(stop), Some(terms)) = (&mut spec.early_stop, &spec.evaluation)
+            && !spec.metrics.iter().chain(&terms.sums).any(|name| *name == stop.metric)
+        {
+            let mut names = terms.metrics.iter().map(ToString::to_string);
+            let meant = names.find(|name| name.eq_ignore_ascii_case(&stop.metric));
+            stop.metric = meant.unwrap_or(stop.metric.clone());
+        }
         if let Some(stop) = &spec.early_stop
             && !spec.metrics.contains(&stop.metric)
             && !stop.is_on_score()

@@ -251,6 +251,15 @@ fn short_forms_are_filled_out() {
 }
 
 #[test]
+fn an_evaluation_implies_version_2_and_its_metric_can_be_watched_in_any_case() {
+    let text = "name: a\nevaluation: {metrics: AUC, timeout: 5 min}\n\
+                early_stop: {metric: AUC, goal: maximise, patience: 2}";
+    let spec = read(text, Yaml).unwrap();
+    assert_eq!((spec.protocol, spec.evaluation.unwrap().timeout_ms), (2, 300_000));
+    assert_eq!((&*spec.early_stop.unwrap().metric, spec.metrics.len()), ("auc", 0));
+}
+
+#[test]
 fn a_fault_from_elsewhere_is_not_blamed_on_the_file() {
     let file = CampaignFile::parse(SAMPLES[0].1.as_bytes(), Toml).unwrap();
     assert_eq!(file.finish(|spec| spec.min_cohort = 1).unwrap_err().line, None);

@@ -5,6 +5,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use keyfold_sdk::{Admin, Invite, KeyFile, Participant, Server};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
 
 use crate::harness::{
     Deployment, Finished, Postgres, Process, Redis, Shift, assert_near, eventually, flat,
@@ -79,6 +81,33 @@ async fn clients_reach_a_server_under_its_authority_alone_and_its_certificate_is
     let renewed =
         async || run(&format!("list --url {url} --ca-file other.ca")).success.then_some(());
     tokio::time::timeout(Duration::from_secs(60), eventually(renewed)).await.unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs openssl, which scripts/test installs"]
+async fn a_client_and_a_server_agree_on_a_post_quantum_key_exchange() {
+    let folder = tempfile::tempdir().unwrap();
+    certify(folder.path(), "ours");
+    let flags = "serve --json --listen 127.0.0.1:0 --tls-cert ours.crt --tls-key ours.key";
+    let process = Process::start(keyfold(folder.path()).args(flags.split(' ')));
+    let relay = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("https://localhost:{}", relay.local_addr().unwrap().port());
+    let admin = Admin::new(Server::new(&url).unwrap(), "kfc_unused");
+    tokio::spawn(async move { admin.tenants().await });
+
+    let first_record = async |from: &mut TcpStream| {
+        let mut record = vec![0; 5];
+        from.read_exact(&mut record).await.unwrap();
+        record.resize(5 + usize::from(u16::from_be_bytes([record[3], record[4]])), 0);
+        from.read_exact(&mut record[5..]).await.unwrap();
+        record
+    };
+    let client_hello = first_record(&mut relay.accept().await.unwrap().0).await;
+    let mut server = TcpStream::connect(process.url.trim_start_matches("https://")).await.unwrap();
+    server.write_all(&client_hello).await.unwrap();
+    // The extension key_share, with the group X25519MLKEM768 and a share of 1,120 bytes.
+    let key_share = [0x00, 0x33, 0x04, 0x64, 0x11, 0xec, 0x04, 0x60];
+    assert!(first_record(&mut server).await.windows(8).any(|bytes| bytes == key_share));
 }
 
 #[test]

@@ -24,6 +24,7 @@ pub(super) const CANNOT_TRAIN: &str =
     "the campaign trains a model, and this site only answers a study";
 pub(super) const CANNOT_EVALUATE: &str =
     "the campaign evaluates its model, and this site was given no `evaluate` function";
+const NO_STUDIES: &str = "the server is from before studies: ask its operator to upgrade it";
 const CANNOT_ANSWER: &str = "the campaign is a study, and this client only trains";
 
 /// Waits to be admitted, and checks the campaign against the policy and the program.
@@ -34,7 +35,11 @@ pub(super) async fn check_campaign(
     observer: &mut Observer,
 ) -> Result<(), Exit> {
     let terms = await_admission(session, observer).await?;
-    let Some(mut terms) = terms.filter(|terms| !terms.state.has_ended()) else { return Ok(()) };
+    // A site may apply its own policy in `check_study`, so a server must not be able to skip that.
+    let is_study = matches!(program, Program::Study(_));
+    let Some(mut terms) = terms.filter(|terms| is_study || !terms.state.has_ended()) else {
+        return if is_study { Err(Exit::Failed(Error::Unfit(NO_STUDIES.into()))) } else { Ok(()) };
+    };
     let refused = |refusal| Exit::Failed(Error::Refused(refusal));
     let (cause, summary): (BoxError, _) = match (program, terms.study.take()) {
         (Program::Training { .. }, Some(_)) => (CANNOT_ANSWER.into(), CANNOT_ANSWER),

@@ -12,7 +12,7 @@ use crate::reply::{MAX_REPLY_BYTES, has_type};
 ///
 /// It is only a short cut. After any failure it is simply at its end, and the client polls instead.
 #[derive(Default)]
-pub(super) struct TaskStream {
+pub(crate) struct TaskStream {
     reply: Option<Response>,
     buffer: BytesMut,
     /// What followed the task that was returned last.

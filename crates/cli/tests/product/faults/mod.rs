@@ -2,18 +2,20 @@
 //!
 //! `FAULTS=216 scripts/test faults:: --nocapture` runs it at length, and prints its counts.
 //! With `CLIENTS=70`, rounds are summed in shards. With `PARAMETERS=2200000`, uploads have two parts.
+//! With `PROTOCOL=2`, the campaign also evaluates each version.
 
 mod cluster;
 mod embedded;
+mod evaluation;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use keyfold_sdk::{Digest, Phase, RoundStatus};
+use keyfold_sdk::{Digest, Phase, RoundKind, RoundStatus};
 use tokio::time::{sleep, timeout};
 
 use self::cluster::{Cluster, Moment, SERVICES};
-use crate::harness::{Running, Shift, eventually, flat, spec};
+use crate::harness::{Running, eventually, flat, spec};
 
 /// How long a store stays broken, or a service dead.
 const OUTAGE: Duration = Duration::from_millis(700);
@@ -169,7 +171,7 @@ impl History<'_> {
             let ending = round.void.as_ref().map_or("published".into(), |it| it.reason.to_string());
             *counts.entry(ending).or_default() += 1;
             assert_eq!(round.base_version, version);
-            if round.status == RoundStatus::Published {
+            if round.status == RoundStatus::Published && round.kind == RoundKind::Train {
                 version += 1;
                 let cohort = admin.round(id, round.number).await.unwrap().cohort;
                 let after = self.campaign.values(version).await;
@@ -200,6 +202,9 @@ async fn no_fault_loses_a_model_or_makes_a_wrong_one_or_needs_anybody() {
     let mut spec = spec(clients as u32, u32::MAX);
     (spec.timeouts.presence_ms, spec.max_key_holders) = (4000, 8);
     (spec.upload_quorum, spec.timeouts.grace_ms) = (Some(clients as u32 - 1), 1000);
+    if count("PROTOCOL", 1) == 2 {
+        evaluation::ask_for(&mut spec, clients);
+    }
     let campaign = tenant.campaign(spec, &flat(&vec![0.0; count("PARAMETERS", 100)])).await;
 
     let history = History { campaign: &campaign, clients, seen: BTreeMap::new() };
@@ -215,9 +220,12 @@ async fn no_fault_loses_a_model_or_makes_a_wrong_one_or_needs_anybody() {
         campaign.admin().stop(campaign.id).await.unwrap();
     };
     // No client is ever restarted, and one that gave up would fail the run.
-    tokio::join!(inject, campaign.train((0..clients).map(Shift::of)));
+    tokio::join!(inject, evaluation::train(&campaign, clients));
 
     println!("faults: {injected:?}\nrounds: {:?}", run.history.check().await);
+    if count("PROTOCOL", 1) == 2 {
+        println!("evaluations: {}", evaluation::check(&campaign, clients).await);
+    }
     assert!(run.cluster.all_alive());
     run.cluster.deployment.check_logs();
 }
