@@ -3,6 +3,10 @@
 
 use std::ops::Range;
 
+use keyfold_api::{Campaign, CampaignId, CampaignState, NewQuestion, TenantId};
+use keyfold_model::numbers::Vector;
+use keyfold_protocol::ServerKey;
+use keyfold_schemes::{QuestionInputs, RoundBasis};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use uuid::Uuid;
@@ -51,6 +55,45 @@ impl Play {
             now,
             rng: StdRng::seed_from_u64(1),
         }
+    }
+
+    /// A `sum` round over ten sites, as version 2 plans and starts it.
+    fn sum(change: impl FnOnce(&mut CampaignSpec)) -> Self {
+        let mut play = Self::new(&[1; 10], change);
+        play.spec.protocol = 2;
+        let campaign = &Campaign {
+            id: CampaignId(Uuid::nil()),
+            tenant: TenantId(Uuid::nil()),
+            state: CampaignState::Running,
+            model_version: None,
+            progress: Default::default(),
+            retention: Default::default(),
+            created_at: play.now,
+            spec: play.spec.clone(),
+        };
+        let key = ServerKey::from_bytes(&[1; 32]).public();
+        let inputs = QuestionInputs {
+            basis: RoundBasis {
+                campaign,
+                number: 1,
+                nonce: [0; 32],
+                model_key: key,
+                opening_key: key,
+            },
+            model: None,
+            question: NewQuestion::new(Default::default(), vec![Vector::whole("count", 1)]),
+            list: (0..10).map(|site| Identity([site; 32])).collect(),
+        };
+        let plan = keyfold_schemes::of_campaign(&play.spec).unwrap().plan_sum(inputs).unwrap();
+        play.round = RoundState::start(&plan, play.round.roster, &play.spec, play.now);
+        play
+    }
+
+    fn committee(&self) -> &Committee {
+        let Stage::Seal { committee, .. } = &self.round.stage else {
+            panic!("{:?}", self.round.stage)
+        };
+        committee
     }
 
     fn moves(&mut self, status: PhaseStatus) -> bool {
@@ -146,7 +189,7 @@ fn responses_close_as_soon_as_there_are_enough_and_the_cohort_stays() {
 #[test]
 fn a_large_cohort_has_a_random_committee() {
     let play = Play::new(&[1; 100], |spec| spec.max_key_holders = 20).hear([0..100, 10..100]);
-    let Stage::Seal { committee, .. } = &play.round.stage else { panic!("{:?}", play.round.stage) };
+    let committee = play.committee();
     assert_eq!((committee.holders.len(), committee.spares), (20, 5));
     assert!(committee.holders.is_subset(&clients(10..100)) && committee.holders != clients(10..30));
 }
@@ -210,4 +253,53 @@ fn a_quorum_brings_the_deadline_forward_once_and_never_back() {
     // Without the heavy client, the round would only be void.
     let uneven = play(&[1, 1, 1, 1, 1_000_000], 2000);
     assert!(with_grace(&uneven, 0..4).is_none() && with_grace(&uneven, 1..5).is_some());
+}
+
+#[test]
+fn a_committee_has_no_more_spares_than_a_seal_has_room_for() {
+    let play = |wanted, most_spares| {
+        let mut play = Play::new(&[1; 20], |spec| spec.spares = wanted);
+        play.round.cohort_rules = Some(CohortRules { most_spares, ..CohortRules::of(&play.spec) });
+        play.hear([0..20, 0..20])
+    };
+    let spares = |wanted, most| play(wanted, most).committee().spares;
+    assert_eq!([None, Some(9), Some(2), Some(0)].map(|most| spares(None, most)), [5, 5, 2, 0]);
+    assert_eq!([1, 6].map(|wanted| spares(Some(wanted), Some(2))), [1, 2]);
+
+    let after_seals = |sealed| play(None, Some(2)).hear([sealed]).void_reason();
+    assert_eq!([0..18, 0..17].map(after_seals), [None, Some(VoidReason::TooFewKeyHolders)]);
+}
+
+#[test]
+fn a_round_with_no_upload_starts_with_a_roll_call_that_has_the_uploads_timeout() {
+    let mut play =
+        Play::sum(|spec| (spec.upload_quorum, spec.timeouts.upload_ms) = (Some(4), 90_000));
+    assert_eq!((play.round.phase(), play.round.called()), (Some(Phase::RollCall), clients(0..10)));
+    assert_eq!(play.round.deadline, play.now + Duration::from_secs(90));
+    // A quorum does not hurry it, since it needs every site.
+    assert!(play.round.with_grace(&play.spec, &clients(0..9), play.now).is_none());
+
+    play = play.hear([0..10]);
+    assert_eq!(play.round.timeout_ms, play.spec.timeouts.seal_ms);
+    play = play.hear([0..10, 0..10]);
+    assert!(matches!(play.round.stage, Stage::Aggregate { .. }));
+    let Participation { uploaded, answered, responded, .. } = play.round.participation;
+    assert_eq!((uploaded, answered, responded), (0, 10, 10));
+}
+
+#[test]
+fn a_sums_whole_list_holds_keys_with_no_spares_whatever_its_campaign_says() {
+    let play = Play::sum(|spec| (spec.max_key_holders, spec.spares) = (4, Some(1))).hear([0..10]);
+    assert_eq!(*play.committee(), Committee { holders: clients(0..10), spares: 0 });
+}
+
+#[test]
+fn a_sum_is_void_if_one_site_misses_any_step() {
+    let sum = || Play::sum(|_| ());
+    for play in [sum().hear([0..9]), sum().hear([0..10, 0..9])] {
+        assert_eq!(play.void_reason(), Some(VoidReason::TooFewClients));
+    }
+    let mut play = sum().hear([0..10, 0..10]);
+    assert!(!play.moves(PhaseStatus { answered: clients(0..9), ..PhaseStatus::default() }));
+    assert_eq!(play.hear([0..9]).void_reason(), Some(VoidReason::TooFewKeyHolders));
 }

@@ -3,22 +3,29 @@
 use std::cell::RefMut;
 use std::collections::BTreeMap;
 
-use keyfold_api::{Campaign, CampaignId, ClientId, Participation, Round, RoundStatus, Time, Void};
+use keyfold_api::{
+    Campaign, CampaignId, ClientId, Participation, Round, RoundKind, RoundStatus, Time, Void,
+};
 use keyfold_model::encoding::RangeHistory;
 use keyfold_model::{Model, Tensor};
 use keyfold_store::Result;
-use keyfold_store::blobs::Path;
+use keyfold_store::blobs::{Blob, Path};
 use keyfold_store::catalog::{VoidRecord, Work};
 use rand::Rng;
 
 use super::CLIENTS;
-use super::world::{Bug, World};
+use super::bugs::Bug;
+use super::world::World;
 use crate::driver::RoundEnvironment;
 use crate::round::ClientSet;
 
 pub(super) struct Catalog {
     pub rounds: Vec<Record>,
     pub version: u64,
+    /// How many `sum` rounds have been published.
+    pub totals: u64,
+    /// How many rounds before the latest have been void.
+    pub voids: u64,
     /// One element for each client.
     pub model: Model,
     pub range_history: RangeHistory,
@@ -37,12 +44,21 @@ pub(super) struct Record {
     pub sealed: ClientSet,
     /// Whether the live store has lost or regained anything during the round.
     pub lost_state: bool,
+    /// Whether a site has had no answer that could travel.
+    pub has_bad_value: bool,
 }
 
 impl Catalog {
     pub(super) fn new() -> Self {
         let model = Model::from_iter([("w", Tensor::new(&[CLIENTS], &[0f64; CLIENTS]).unwrap())]);
-        Self { rounds: Vec::new(), version: 0, model, range_history: RangeHistory::default() }
+        Self {
+            rounds: Vec::new(),
+            version: 0,
+            totals: 0,
+            voids: 0,
+            model,
+            range_history: RangeHistory::default(),
+        }
     }
 
     /// Claims the next round, unless another replica has.
@@ -51,6 +67,8 @@ impl Catalog {
             && round.base_version == self.version
             && self.rounds.last().is_none_or(|last| last.swept);
         if is_next {
+            self.voids +=
+                u64::from(self.rounds.last().is_some_and(|last| last.round.void.is_some()));
             let (cohort, job, lease, swept, uploaded, sealed, lost_state) = Default::default();
             self.rounds.push(Record {
                 round,
@@ -61,6 +79,7 @@ impl Catalog {
                 uploaded,
                 sealed,
                 lost_state,
+                has_bad_value: false,
             });
         }
         is_next
@@ -68,6 +87,12 @@ impl Catalog {
 
     pub(super) fn note_lost_state(&mut self) {
         self.rounds.last_mut().into_iter().for_each(|record| record.lost_state = true);
+    }
+}
+
+impl Record {
+    pub(super) fn is_sum(&self) -> bool {
+        self.round.kind == RoundKind::Sum
     }
 }
 
@@ -83,7 +108,8 @@ impl World {
     }
 
     pub(super) fn end_as_void(&self, record: &mut Record, void: Void) {
-        self.count(&format!("void: {}", void.reason));
+        let kind = if record.is_sum() { "sum" } else { "train" };
+        self.count(&format!("void {kind}: {}", void.reason));
         (record.round.status, record.round.void, record.job) =
             (RoundStatus::Void, Some(void), None);
     }
@@ -113,11 +139,17 @@ impl RoundEnvironment for World {
 
     async fn fix_cohort(&self, _: CampaignId, round: u64, cohort: &[ClientId]) -> Result<bool> {
         let mut record = self.record(round).await;
-        if self.bug == Some(Bug::ForgetsTheCohort) {
+        if self.has(Bug::ForgetsTheCohort) {
             record.cohort = None;
         }
-        let is_open = record.round.status == RoundStatus::Open;
-        Ok(is_open && record.cohort.get_or_insert_with(|| cohort.into()) == cohort)
+        if record.round.status != RoundStatus::Open {
+            return Ok(false);
+        }
+        let is_fixed = record.cohort.get_or_insert_with(|| cohort.into()) == cohort;
+        if !is_fixed {
+            self.count("refused cohorts");
+        }
+        Ok(is_fixed)
     }
 
     async fn add_job(
@@ -125,25 +157,20 @@ impl RoundEnvironment for World {
         _: CampaignId,
         round: u64,
         counts: Participation,
-        work: Work,
+        mut work: Work,
     ) -> Result<()> {
         let mut record = self.record(round).await;
         if record.round.status == RoundStatus::Open {
-            let all_count = record.lost_state || counts.uploaded as usize == record.uploaded.len();
-            self.require(all_count, || {
-                format!("round {round} leaves out an upload that it accepted")
-            });
+            if record.is_sum() && self.has(Bug::DropsASiteFromTheJob) {
+                work.cohort.pop();
+            }
+            self.check_job(&record, counts, &work);
             (record.round.status, record.job) = (RoundStatus::Aggregating, Some(work));
         }
         Ok(())
     }
 
-    async fn void(
-        &self,
-        _: CampaignId,
-        round: &keyfold_api::Round,
-        ending: VoidRecord,
-    ) -> Result<()> {
+    async fn void(&self, _: CampaignId, round: &Round, ending: VoidRecord) -> Result<()> {
         let mut record = self.record(round.number).await;
         if record.round.status == round.status {
             self.end_as_void(&mut record, ending.void);
@@ -159,7 +186,7 @@ impl RoundEnvironment for World {
         Ok(self.blobs.borrow()[path].clone())
     }
 
-    async fn write_blob(&self, blob: &keyfold_store::blobs::Blob, bytes: Vec<u8>) -> Result<()> {
+    async fn write_blob(&self, blob: &Blob, bytes: Vec<u8>) -> Result<()> {
         self.blobs.borrow_mut().insert(blob.path.clone(), bytes);
         Ok(())
     }

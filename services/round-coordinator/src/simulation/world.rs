@@ -1,7 +1,7 @@
 //! All that the simulated parties share.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use std::time::Duration;
 use keyfold_api::{
     Campaign, CampaignId, CampaignSpec, CampaignState, Client, ClientId, Opaque, TenantId, Time,
 };
-use keyfold_protocol::ClientKeys;
+use keyfold_protocol::{ClientKeys, Identity};
 use keyfold_schemes::Scheme;
 use keyfold_store::Live;
 use keyfold_store::blobs::Path;
@@ -19,16 +19,30 @@ use rand::{RngExt, SeedableRng};
 use uuid::Uuid;
 
 use super::CLIENTS;
+use super::bugs::Bug;
 use super::catalog::Catalog;
+use super::data::METRICS;
+
+/// How long a server may hold a job, or take to open a round.
+pub(super) const LEASE_MS: u64 = 500;
+/// How often an idle server looks for work.
+pub(super) const TICK_MS: u64 = 60;
 
 pub(super) type Task = Pin<Box<dyn Future<Output = ()>>>;
 
+/// The rounds that a campaign has.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Bug {
-    /// The catalog accepts any cohort, as if the live store could not go back in time.
-    ForgetsTheCohort,
-    IgnoresTheLease,
-    MixesUpWeights,
+pub(super) enum Workload {
+    Version1,
+    Version2,
+    /// Version 2, with `sum` rounds between those that train.
+    Sums,
+}
+
+impl Workload {
+    pub(super) fn of(seed: u64) -> Self {
+        [Self::Version1, Self::Version2, Self::Sums][(seed % 3) as usize]
+    }
 }
 
 #[derive(Clone)]
@@ -37,7 +51,10 @@ pub(super) struct World(Rc<State>);
 pub(super) struct State {
     pub campaign: Campaign,
     pub clients: Vec<(Client, Arc<ClientKeys>)>,
-    pub scheme: Cell<&'static dyn Scheme>,
+    pub workload: Workload,
+    /// The list of `sum` rounds is the first so many of the clients.
+    pub sites: usize,
+    pub scheme: &'static dyn Scheme,
     /// How many requests carry an upload. A real part has millions of values, so the model's one
     /// part is cut into pieces that stand in for several.
     pub parts: u64,
@@ -45,7 +62,6 @@ pub(super) struct State {
     pub catalog: RefCell<Catalog>,
     pub blobs: RefCell<HashMap<Path, Vec<u8>>>,
     pub now: Cell<Time>,
-    pub bug: Option<Bug>,
     /// Whether the network still loses, delays and repeats things.
     pub faulty: Cell<bool>,
     /// How long the task that has just run wants to sleep.
@@ -56,6 +72,7 @@ pub(super) struct State {
     pub challenges: RefCell<BTreeMap<u64, Opaque>>,
     pub broken: Cell<Option<String>>,
     pub counts: RefCell<BTreeMap<String, u64>>,
+    bug: Option<Bug>,
     rng: RefCell<StdRng>,
 }
 
@@ -70,6 +87,10 @@ impl World {
         (spec.min_roster, spec.max_key_holders) =
             (Some(rng.random_range(3..=5)), rng.random_range(2..=5));
         spec.upload_quorum = rng.random::<bool>().then(|| rng.random_range(3..=4));
+        let workload = Workload::of(seed);
+        if workload != Workload::Version1 {
+            (spec.protocol, spec.metrics) = (2, METRICS.map(String::from).into());
+        }
         let timeouts = &mut spec.timeouts;
         timeouts.grace_ms = rng.random_range(0..300);
         (timeouts.upload_ms, timeouts.presence_ms) = (2000, 1500);
@@ -98,7 +119,9 @@ impl World {
             spec,
         };
         Self(Rc::new(State {
-            scheme: Cell::new(keyfold_schemes::of_campaign(&campaign.spec).unwrap()),
+            scheme: keyfold_schemes::of_campaign(&campaign.spec).unwrap(),
+            workload,
+            sites: rng.random_range(3..=CLIENTS),
             campaign,
             parts: rng.random_range(1..=3),
             clients,
@@ -119,8 +142,12 @@ impl World {
 }
 
 impl State {
-    pub(super) fn scheme(&self) -> &'static dyn Scheme {
-        self.scheme.get()
+    pub(super) fn list(&self) -> BTreeSet<Identity> {
+        self.clients[..self.sites].iter().map(|(client, _)| client.identity).collect()
+    }
+
+    pub(super) fn has(&self, bug: Bug) -> bool {
+        self.bug == Some(bug)
     }
 
     pub(super) fn chance(&self) -> f64 {
