@@ -23,8 +23,8 @@ pub trait Answerer: Send + 'static {
 
     /// Works out this site's share of each of the question's vectors.
     ///
-    /// An error voids the round without showing the server which site failed. It is reported to this
-    /// site alone, as a warning, and the site stays in the study.
+    /// An error or a panic voids the round without showing the server which site failed. It is
+    /// reported to this site alone, as a warning, and the site stays in the study.
     fn answer(&mut self, question: &QuestionInfo) -> Result<NamedValues, BoxError>;
 }
 

@@ -96,8 +96,8 @@ impl Participant {
     /// Takes part in the campaign's evaluations too, in which `evaluate` applies a model to this
     /// site's test rows. Only counts and sums over them leave the site, masked.
     ///
-    /// It runs on a thread of its own, once for each version. An error voids that evaluation without
-    /// showing the server which site failed, and is reported here as a warning.
+    /// It runs on a thread of its own, once for each version. An error or a panic voids that
+    /// evaluation without showing the server which site failed, and is reported here as a warning.
     #[must_use]
     pub fn evaluate(
         self,

@@ -1,5 +1,6 @@
 //! The code that a participant's program has plugged in.
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use keyfold_model::Model;
@@ -35,6 +36,18 @@ impl<T: ?Sized + Send + 'static> Callback<T> {
     ) -> impl Future<Output = R> {
         let code = self.clone();
         blocking(move || code.with(work))
+    }
+
+    /// As [`Self::run`], but a panic is an error. A site that left because of a value in its data
+    /// would tell the server something about that very site.
+    pub(super) fn run_caught<R: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut T) -> Result<R, BoxError> + Send + 'static,
+    ) -> impl Future<Output = Result<R, BoxError>> {
+        self.run(|code| {
+            let caught = catch_unwind(AssertUnwindSafe(|| work(code)));
+            caught.unwrap_or_else(|_| Err("its code panicked".into()))
+        })
     }
 
     /// Runs `work` with the code on this thread, so it must be quick.

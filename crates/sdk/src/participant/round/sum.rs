@@ -8,7 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use keyfold_api::{Opaque, Phase, RoundKind};
 use keyfold_evaluation::Request;
-use keyfold_protocol::Digest;
+use keyfold_protocol::ModelRef;
 use keyfold_protocol::client::{AcceptedSum, OfferedSum, Refusal};
 
 use super::{RoundLoop, find_scheme};
@@ -25,8 +25,11 @@ type Answer = Result<NamedValues, BoxError>;
 /// What the model that was evaluated last makes of the test rows. One evaluation may take several
 /// rounds, and they must all count the same predictions.
 pub(super) struct LastPredictions {
-    model: Digest,
-    predictions: Arc<Predictions>,
+    model: ModelRef,
+    /// A failure is kept too. A site that alone fetched the model again would show that it failed.
+    predictions: Result<Arc<Predictions>, String>,
+    /// The request whose figures the program has yet to be told, for this site's own rows.
+    unreported: Option<Request>,
 }
 
 impl RoundLoop<'_> {
@@ -46,16 +49,15 @@ impl RoundLoop<'_> {
             }
             Err(refusal) => return Err(Self::explain(self.session, refusal).await),
         };
-        let accepted = self.check_list(offered).await?;
-        let scheme = find_scheme(&accepted.descriptor().scheme)?;
-
         let (accepted, answer) = match &self.program {
-            Program::Study(answerer) => self.ask(round, answerer.clone(), accepted).await?,
+            Program::Study(answerer) => self.ask(round, answerer.clone(), offered).await?,
             Program::Training { evaluate: Some(evaluate), .. } => {
-                self.evaluate(round, evaluate.clone(), accepted, delivered).await?
+                self.evaluate(round, evaluate.clone(), offered, delivered).await?
             }
+            // A client that only trains is not left with a list.
             Program::Training { evaluate: None, .. } => return Err(decline(CANNOT_EVALUATE)),
         };
+        let scheme = find_scheme(&accepted.descriptor().scheme)?;
         let contribute = move || {
             let (step, fault) = scheme.contribute(accepted, answer.as_ref().ok())?;
             Ok::<_, Refusal>((step, answer.err().or(fault.map(BoxError::from))))
@@ -69,7 +71,8 @@ impl RoundLoop<'_> {
             self.send_messages(round, &RoundKind::Sum.phases()[1..], step).await
         };
         let sent = sent.await;
-        // The warning comes last, so that a program that leaves on hearing it has already sealed.
+        // These come last, so that a program that leaves on hearing one has already sealed.
+        self.report_own_figures().await?;
         if let Some(fault) = fault {
             self.observer.warn(format!(
                 "Round {round}: this site has no answer, and so makes the round void. The server is \
@@ -106,8 +109,9 @@ impl RoundLoop<'_> {
         &mut self,
         round: u64,
         answerer: Callback<dyn Answerer>,
-        accepted: AcceptedSum,
+        offered: OfferedSum,
     ) -> Result<(AcceptedSum, Answer), Exit> {
+        let accepted = self.check_list(offered).await?;
         let terms = accepted.descriptor();
         if terms.model.is_some() {
             return Err(decline("this site answers no question about a model"));
@@ -117,7 +121,7 @@ impl RoundLoop<'_> {
         let review = answerer.run(move |answerer| answerer.review(&question).map(|()| question));
         let question = review.await.map_err(decline)?;
         self.observer.report(Event::Answering { round })?;
-        Ok((accepted, answerer.run(move |answerer| answerer.answer(&question)).await))
+        Ok((accepted, answerer.run_caught(move |answerer| answerer.answer(&question)).await))
     }
 
     /// Counts what an evaluation asks for, on the program's predictions from the round's model.
@@ -125,41 +129,43 @@ impl RoundLoop<'_> {
         &mut self,
         round: u64,
         evaluate: Callback<Evaluate>,
-        mut accepted: AcceptedSum,
+        offered: OfferedSum,
         delivered: Bytes,
     ) -> Result<(AcceptedSum, Answer), Exit> {
+        let mut accepted = self.check_list(offered).await?;
         let terms = accepted.descriptor();
         let request = Request::parse(&terms.request, &terms.vectors).map_err(decline)?;
         let model = terms.model.ok_or_else(|| decline("the evaluation names no model"))?;
         self.observer.report(Event::Answering { round })?;
 
-        let known = self.last_predictions.take().filter(|last| last.model == model.digest);
-        let is_new = known.is_none();
-        let predictions = match known {
-            Some(last) => last.predictions,
+        let last = match self.last_predictions.take().filter(|last| last.model == model) {
+            Some(last) => last,
             None => {
                 let received;
                 (accepted, received) = self
                     .session
                     .model(round, accepted, delivered, |it, body| it.receive(body))
                     .await?;
-                match evaluate.run(move |evaluate| evaluate(received)).await {
-                    Ok(predictions) => Arc::new(predictions),
-                    Err(error) => return Ok((accepted, Err(error))),
-                }
+                let predictions = evaluate.run_caught(move |evaluate| evaluate(received)).await;
+                let predictions = predictions.map(Arc::new).map_err(|error| error.to_string());
+                LastPredictions { model, predictions, unreported: Some(request.clone()) }
             }
         };
-        self.last_predictions =
-            Some(LastPredictions { model: model.digest, predictions: predictions.clone() });
+        let predictions = self.last_predictions.insert(last).predictions.clone();
+        Ok((accepted, blocking(move || Ok(request.tally(&*predictions?)?)).await))
+    }
 
-        let count = move || {
-            (request.tally(&predictions), is_new.then(|| request.own_figures(&predictions)))
+    /// Tells the program its own figures for the latest version, once.
+    async fn report_own_figures(&mut self) -> Result<(), Exit> {
+        let Some(last) = &mut self.last_predictions else { return Ok(()) };
+        let (Some(request), Ok(predictions)) = (last.unreported.take(), last.predictions.clone())
+        else {
+            return Ok(());
         };
-        let (answer, own_figures) = blocking(count).await;
-        if let Some(figures) = own_figures.flatten().map(Box::new) {
-            self.observer.report(Event::Evaluated { model_version: model.version, figures })?;
-        }
-        Ok((accepted, answer.map_err(BoxError::from)))
+        let model_version = last.model.version;
+        let figures = blocking(move || request.own_figures(&predictions).map(Box::new)).await;
+        let Some(figures) = figures else { return Ok(()) };
+        self.observer.report(Event::Evaluated { model_version, figures })
     }
 }
 
