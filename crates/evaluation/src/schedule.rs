@@ -99,6 +99,15 @@ impl Schedule {
                 (self.classes, attempt.request) = (next.classes, next);
                 Ok(None)
             }
+            // The scale came from an earlier version's larger totals, and its noise would drown
+            // these. A scale that this version's own void rounds have led to is kept.
+            Conclusion::Done(_)
+                if self.scale == Some(attempt.request.scale) && scale_for(sums) > self.scale =>
+            {
+                self.scale = scale_for(sums);
+                attempt.request.scale = self.scale.unwrap_or(FIRST_SCALE);
+                Ok(None)
+            }
             Conclusion::Done(figures) => {
                 (self.evaluated, self.scale) = (attempt.version, scale_for(sums));
                 self.attempt = None;

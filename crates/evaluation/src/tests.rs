@@ -188,3 +188,30 @@ fn a_sum_that_is_too_large_is_asked_again_with_more_room_and_then_given_up() {
     let refused = round(1, Some("too_few_clients"));
     assert!(matches!(schedule.decide(&terms, 1, true, Some(&refused)), Decision::AskAgain(_)));
 }
+
+#[test]
+fn totals_that_have_shrunk_are_asked_again_at_a_finer_scale() {
+    let terms = EvaluationTerms::new([Metric::Mse]);
+    let (mut schedule, mut previous, mut number) = (Schedule::default(), None, 0);
+    // Each round is void if the site's error is too large for its scale.
+    let mut scales_for = |version, error: f64| {
+        let mut scales = Vec::new();
+        while let Decision::Ask(request) = schedule.decide(&terms, version, true, previous.as_ref())
+        {
+            number += 1;
+            scales.push(request.scale);
+            let fits = error * error * 2f64.powi(request.scale) < 1024.0;
+            let sums = add_up(&request, &[Predictions::new(vec![0.0], vec![error])]);
+            schedule = schedule.clone().asking(version, number, request);
+            if fits {
+                schedule.conclude(&sums).unwrap();
+            }
+            previous = Some(round(number, (!fits).then_some("invalid_sum")));
+        }
+        scales
+    };
+    assert_eq!(scales_for(1, 1e6), [-10, -26, -42]);
+    assert_eq!(scales_for(2, 1e6), [-42]);
+    assert_eq!(scales_for(3, 0.5), [-42, -10]);
+    assert_eq!(scales_for(4, 0.5), [-10]);
+}
