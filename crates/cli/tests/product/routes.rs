@@ -11,7 +11,7 @@ use serde_json::Value;
 use uuid::Uuid;
 
 use self::Who::{Admin, Client, Operator, Viewer};
-use crate::harness::{Deployment, Http, Reply, Running, eventually, flat, spec};
+use crate::harness::{Deployment, Http, Reply, Running, eventually, flat, question, spec, study};
 
 on_both! { each_route_refuses_all_but_its_own_roles_and_tells_them_nothing }
 
@@ -72,6 +72,10 @@ const ROUTES: &[(&[Who], &[&str])] = &[
             "PUT campaigns/{campaign}/retention",
             "PUT campaigns/{campaign}/models/{version}",
             "GET campaigns/{campaign}/models/{version}/file",
+            "POST campaigns/{campaign}/questions",
+            "GET campaigns/{campaign}/questions/{question}",
+            "DELETE campaigns/{campaign}/questions/{question}",
+            "PUT campaigns/{campaign}/results",
         ],
     ),
     (
@@ -82,6 +86,8 @@ const ROUTES: &[(&[Who], &[&str])] = &[
             "GET campaigns",
             "GET campaigns/{campaign}",
             "GET campaigns/{campaign}/activity",
+            "GET campaigns/{campaign}/evaluations",
+            "GET campaigns/{campaign}/results",
             "GET campaigns/{campaign}/members",
             "GET campaigns/{campaign}/models",
             "GET campaigns/{campaign}/models/{version}",
@@ -94,6 +100,8 @@ const ROUTES: &[(&[Who], &[&str])] = &[
         &[
             "GET campaigns/{campaign}/peers",
             "GET campaigns/{campaign}/terms",
+            "GET campaigns/{campaign}/final-model",
+            "GET campaigns/{campaign}/final-model/file",
             "PUT campaigns/{campaign}/absence",
             "GET campaigns/{campaign}/parameters",
             "PUT campaigns/{campaign}/sessions/{session}",
@@ -129,6 +137,7 @@ impl Party {
         deployment.http().enrol(&keys, tenant.invitation.expose()).await.ok();
         let client = admin.clients().await.unwrap()[0].id;
         admin.admit(campaign.id, client).await.unwrap();
+        let asked = tenant.study(study("study")).await.ask(&question("q", [])).await;
 
         let ids = Ids::from([
             ("{tenant}", tenant.id.0),
@@ -136,6 +145,7 @@ impl Party {
             ("{invitation}", admin.invitations().await.unwrap()[0].id.0),
             ("{client}", client.0),
             ("{campaign}", campaign.id.0),
+            ("{question}", asked.0),
         ]);
         let callers = [
             (Admin, tenant.http().await),

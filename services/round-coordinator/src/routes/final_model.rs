@@ -48,6 +48,10 @@ pub(super) async fn download_final_model(
 async fn find(coordinator: &Coordinator, access: &MemberAccess) -> Result<StoredModel> {
     let status = coordinator.catalog.status(access.0.id).await?.ok_or_else(not_a_member)?;
     let campaign = &status.campaign;
+    if campaign.spec.study.is_some() {
+        let detail = "the campaign is a study, which has no final model";
+        return Err(Failure::new(Code::WrongState, detail));
+    }
     if !campaign.spec.shares_final_model() {
         let detail = "the campaign keeps its final model from its sites: ask the tenant for the file, or for a campaign with `share_final_model`";
         return Err(Failure::new(Code::WrongState, detail));

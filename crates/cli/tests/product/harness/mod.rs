@@ -6,6 +6,7 @@ mod gateway;
 mod http;
 mod puppet;
 mod servers;
+mod study;
 mod tenant;
 
 use std::time::Duration;
@@ -16,6 +17,7 @@ pub(crate) use gateway::{Ranges, Tasks};
 pub(crate) use http::{Http, Reply};
 pub(crate) use puppet::Puppet;
 pub(crate) use servers::{Postgres, Redis, free_port, succeed};
+pub(crate) use study::{Count, answering, question, study, while_running};
 pub(crate) use tenant::{Log, Running, Shift, assert_near, flat, scripted, spec};
 
 /// Declares each listed function as a test of both deployments.
