@@ -4,7 +4,6 @@ import json
 import logging
 import os
 import re
-import time
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict
@@ -16,6 +15,7 @@ from keyfold import _models, _native, records
 from keyfold._arguments import Duration, count, milliseconds
 from keyfold._models import Model, Path
 from keyfold._tensors import Array
+from keyfold._waiting import Wait
 from keyfold.errors import (
     ConflictError,
     KeyfoldError,
@@ -26,14 +26,6 @@ from keyfold.errors import (
 from keyfold.records import Campaign, Client, IssuedCredential, ModelVersion, Tenant
 
 _T = TypeVar("_T")
-_POLL_SECONDS = 0.2
-_QUESTION_POLL_SECONDS = 2
-#: What an analyst is told while a question cannot be put to the sites.
-_QUESTION_WAITS = {
-    "clients": "The question waits until every site of the study is online",
-    "start": "The question waits until the study is started",
-    "quota": "The question waits for room in the tenant's quota",
-}
 _TIMEOUTS = ("upload", "grace", "roll_call", "seal", "response", "presence")
 _log = logging.getLogger("keyfold")
 
@@ -199,18 +191,10 @@ class Admin:
 
         Meanwhile it logs the campaign's warnings, and why any client that has come is absent.
         """
-        deadline, current = _deadline(timeout), self.campaign(campaign)
-        logged: set[str] = set()
-        while True:
-            logged = _log_news(self.activity(current), logged, {})
-            if current.has_ended:
-                return current
-            if time.monotonic() >= deadline:
-                raise TimeoutError(
-                    f"campaign {current.name!r} is still {current.state}"
-                )
-            time.sleep(_POLL_SECONDS)
-            current = self.campaign(current)
+        id = self._campaign(campaign)
+        return self._wait(id, timeout).for_end(
+            lambda: self._call(Campaign, "campaign", id=id)
+        )
 
     def delete_campaign(self, campaign: Campaign | str) -> None:
         """Deletes a campaign for good, with its rounds and models."""
@@ -233,29 +217,18 @@ class Admin:
             QuestionError: A site refused, or the round was void.
             TimeoutError: There is no answer after `timeout`.
         """
-        id, deadline = self._campaign(study), _deadline(timeout)
+        id = self._campaign(study)
+        wait = self._wait(id, timeout)
         new = {"request": dict(request), "vectors": list(vectors)}
-        question = self._do("ask", id=id, question=new)
-        which = {"id": id, "question": question["id"]}
-        logged: set[str] = set()
+        which = {"id": id, "question": self._do("ask", id=id, question=new)["id"]}
         try:
-            while True:
-                wait = min(_QUESTION_POLL_SECONDS, max(0, deadline - time.monotonic()))
-                question = self._do("question", **which, wait=round(wait * 1000))
-                if question["status"] != "waiting":
-                    break
-                if time.monotonic() >= deadline:
-                    raise TimeoutError("the question is still waiting for its sites")
-                activity = self._call(records.Activity, "activity", id=id)
-                logged = _log_news(activity, logged, _QUESTION_WAITS)
+            return wait.for_sums(lambda ms: self._do("question", **which, wait=ms))
+        except QuestionError:
+            raise
         except BaseException:
             with suppress(KeyfoldError):
                 self._do("withdraw_question", **which)
             raise
-        if failure := question["failure"]:
-            raise QuestionError(failure["reason"], failure["detail"])
-        sums = question["sums"].items()
-        return {name: values for name, typed in sums for values in typed.values()}
 
     def publish_result(self, study: Campaign | str, result: Mapping[str, Any]) -> None:
         """Shows a table on the study's dashboard: its `title`, `columns`, `rows` and any `plot`."""
@@ -433,6 +406,9 @@ class Admin:
         result: _T = records._convert(kind, self._do(method, **arguments))
         return result
 
+    def _wait(self, id: str, timeout: Duration | None) -> Wait:
+        return Wait(lambda: self._call(records.Activity, "activity", id=id), timeout)
+
     def _set_member(
         self, verb: str, campaign: Campaign | str, client: Client | str
     ) -> None:
@@ -496,25 +472,6 @@ class Admin:
         if id := self._do("own_tenant") if tenant is None else _id(tenant):
             return str(id)
         raise SettingError("the operator has no tenant of its own: pass `tenant`")
-
-
-def _deadline(timeout: Duration | None) -> float:
-    limit = float("inf") if timeout is None else milliseconds("timeout", timeout) / 1000
-    return time.monotonic() + limit
-
-
-def _log_news(
-    activity: records.Activity, logged: set[str], waits: Mapping[str, str]
-) -> set[str]:
-    """Logs the remarks on a campaign that are not among those `logged`, and returns them all."""
-    absent = [it for it in activity.absent if it.reason != "not_joined"]
-    remarks = {f"{it.name or it.client} is absent: {it.detail}" for it in absent}
-    remarks.update(activity.warnings)
-    if wait := waits.get(activity.waiting_for or ""):
-        remarks.add(wait)
-    for remark in sorted(remarks - logged):
-        _log.warning("%s", remark)
-    return remarks
 
 
 def _timeout(name: str, value: Duration | str) -> tuple[str, int]:

@@ -87,6 +87,10 @@ class Rounds:
 
     It is not a generator itself, because a variable that held one would keep the client in the
     campaign after its loop had been interrupted.
+
+    Attributes:
+        evaluations: The figures of this site's own test rows, for each version that it has
+            evaluated. They never leave the site.
     """
 
     _member: Member = field(repr=False)
@@ -94,7 +98,6 @@ class Rounds:
     _weight: int = field(repr=False)
     _frozen_digest: str | None = field(repr=False)
     _evaluate: Evaluate | None = field(repr=False)
-    #: The figures of this site's own test rows, for each version that it has evaluated.
     evaluations: list[records.Figures] = field(default_factory=list, repr=False)
 
     def __iter__(self) -> Iterator[Round]:
@@ -110,7 +113,7 @@ class Rounds:
                     )
                 elif self._evaluate and method == "evaluate":
                     with self._member.failing_privately(session):
-                        send_predictions(session, self._evaluate(self._load(received)))
+                        send_predictions(session, self._evaluate, self._load(received))
                 else:
                     round = Round(
                         **json.loads(arguments),
@@ -185,7 +188,9 @@ def join(
         model: What to train. Without one, `round.model` is a new dict of arrays.
         weight: This client's share in the mean, usually its number of examples. The server sees it.
         evaluate: For a campaign that evaluates. It gets the model, overwritten with the version to
-            measure, and returns `{"labels": …, "scores": …}` for this site's test rows.
+            measure, and returns `{"labels": …, "scores": …}` for this site's test rows, with
+            any `"sums"` by name. Scores are probabilities: one for each row if there are two
+            classes, and otherwise a column for each class.
         invitation: From `keyfold campaign invite`. By default, `KEYFOLD_INVITATION`.
         name: What the tenant sees this client as. By default, `KEYFOLD_NAME`.
         key_file: This client's keys, created if missing. By default, one for each campaign and name,

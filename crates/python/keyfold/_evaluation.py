@@ -1,25 +1,28 @@
-"""Hands what a site's `evaluate` function returns to the native half."""
+"""Calls a site's `evaluate` function, and hands what it returns to the native half."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from keyfold import _native
+from keyfold import _native, _tensors, _trainable
 from keyfold.errors import SettingError
 
 #: Takes the model, and returns `labels` and `scores` for the test rows, and any `sums` by name.
 Evaluate: TypeAlias = Callable[[Any], Mapping[str, Any]]
 
-_KEYS = {"labels", "scores", "sums"}
+_KEYS = ({"labels", "scores"}, {"labels", "scores", "sums"}, {"sums"})
 
 
-def send_predictions(session: _native.Session, result: Mapping[str, Any]) -> None:
+def send_predictions(session: _native.Session, evaluate: Evaluate, model: Any) -> None:
     """Checks the shapes. The SDK checks the values."""
-    if not isinstance(result, Mapping) or not result or result.keys() - _KEYS:
+    with _keeping_modes(model):
+        result = evaluate(model)
+    if not isinstance(result, Mapping) or set(result) not in _KEYS:
         raise SettingError(
-            'evaluate must return a dict with "labels" and "scores", and any "sums"'
+            'evaluate must return a dict with "labels" and "scores", or "sums", or all three'
         )
     labels, scores = (_floats(it, result.get(it, [])) for it in ("labels", "scores"))
     is_column = labels.ndim == 1 or labels.shape[1:] == (1,)
@@ -28,11 +31,31 @@ def send_predictions(session: _native.Session, result: Mapping[str, Any]) -> Non
             "evaluate must give each test row one label, and one score or one for each class, but"
             f" the labels have shape {labels.shape} and the scores {scores.shape}"
         )
-    sums = result.get("sums", {})
-    if not isinstance(sums, Mapping):
-        raise SettingError('"sums" must be a dict with a number for each name')
-    own = {str(name): _floats(name, it).item() for name, it in sums.items()}
-    session.send_predictions(labels.ravel().data, scores.ravel().data, own)
+    sums = _sums(result.get("sums", {}))
+    session.send_predictions(labels.ravel().data, scores.ravel().data, sums)
+
+
+@contextmanager
+def _keeping_modes(model: Any) -> Iterator[None]:
+    """Undoes a call of `eval()`, which would turn off dropout in all the training that follows."""
+    module = model if _tensors.is_module(model) else _trainable.origin(model)
+    parts = [] if module is None else module.modules()
+    modes = [(part, part.training) for part in parts if hasattr(part, "training")]
+    try:
+        yield
+    finally:
+        for part, was_training in modes:
+            part.training = was_training
+
+
+def _sums(given: Any) -> dict[str, float]:
+    if isinstance(given, Mapping):
+        sums = {str(name): _floats(name, it) for name, it in given.items()}
+        if all(it.size == 1 for it in sums.values()):
+            return {name: it.item() for name, it in sums.items()}
+    raise SettingError(
+        'evaluate must give "sums" as a dict with one number for each name'
+    )
 
 
 def _floats(name: str, values: Any) -> NDArray[np.float64]:
@@ -40,6 +63,8 @@ def _floats(name: str, values: Any) -> NDArray[np.float64]:
         values = values.detach().cpu().double()
     try:
         return np.asarray(values, dtype=np.float64)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, RuntimeError):
         # NumPy's message would quote the site's data.
-        raise SettingError(f"evaluate must give {name!r} as numbers") from None
+        raise SettingError(
+            f"evaluate must give {name!r} as numbers, in one array or tensor"
+        ) from None

@@ -16,7 +16,9 @@ from keyfold._models import Model
 from keyfold.errors import KeyfoldError, SettingError
 
 _MAX_CLIENTS = 100
-_VOIDS_IN_A_ROW = 3
+#: An evaluation may take three void rounds to find a scale that has room for its sums.
+_VOIDS_IN_A_ROW = {"train": 3, "sum": 4}
+_SEE_WARNING = "If a site's predictions were at fault, its warning in the log says why"
 _POLL_SECONDS = 0.2
 #: How long a simulation that has failed waits for clients that are in the middle of a pass.
 _GRACE_SECONDS = 5
@@ -42,11 +44,12 @@ def local() -> Iterator[Admin]:
 
 def simulate(
     model: Model, clients: Sequence[Callable[[], object]], *, rounds: int, **terms: Any
-) -> list[records.Round]:
+) -> records.History:
     """Runs a whole campaign, leaves its result in `model`, and returns its rounds.
 
     Each client is a function that calls `join` without an invitation, on a model of its own. It
     runs in a thread, and what it raises is raised here. `terms` are the keys of a campaign file.
+    With the term `evaluation`, the result's `evaluations` has the pooled figures.
     """
     size = len(clients)
     if not 2 <= size <= _MAX_CLIENTS:
@@ -98,7 +101,11 @@ def simulate(
                 thread.join(max(0, deadline - time.monotonic()))
             raise
         admin.model(campaign, into=model)
-        return admin.rounds(campaign)
+        if admin.campaign(campaign).progress.lacks_last_evaluation:
+            raise KeyfoldError(f"the last version was not evaluated. {_SEE_WARNING}")
+        history = records.History(admin.rounds(campaign))
+        history.evaluations = admin.evaluations(campaign)
+        return history
 
 
 def _run(
@@ -124,6 +131,7 @@ def _supervise(
 ) -> None:
     """Waits for the campaign and every client, unless the campaign can no longer end."""
     seen, has_ended = 0, False
+    needed = max(campaign.spec["min_roster"], campaign.spec.get("sites") or 0)
     # Evaluations come between training rounds, so each kind has its own count.
     voids: Counter[str] = Counter()
     while running or not has_ended:
@@ -135,10 +143,7 @@ def _supervise(
             pass
         if has_ended := admin.campaign(campaign).has_ended:
             continue
-        if (
-            running < campaign.spec["min_roster"]
-            and admin.activity(campaign).waiting_for == "clients"
-        ):
+        if running < needed and admin.activity(campaign).waiting_for == "clients":
             raise KeyfoldError(
                 "a client returned before the campaign ended, and too few are left"
             )
@@ -146,7 +151,8 @@ def _supervise(
             if round.ended_at:
                 seen = round.number
                 voids[round.kind] = voids[round.kind] + 1 if round.void else 0
-            if round.void and voids[round.kind] == _VOIDS_IN_A_ROW:
+            if round.void and voids[round.kind] == _VOIDS_IN_A_ROW[round.kind]:
+                advice = f". {_SEE_WARNING}" if round.kind == "sum" else ""
                 raise KeyfoldError(
-                    f"{_VOIDS_IN_A_ROW} rounds in a row were void: {round.void.detail}"
+                    f"{voids[round.kind]} rounds in a row were void: {round.void.detail}{advice}"
                 )

@@ -1,16 +1,16 @@
 """Runs an unchanged Flower `NumPyClient` in a campaign. It does not import Flower."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from keyfold import _client
 from keyfold._arguments import count
-from keyfold._client import Round
+from keyfold._client import Round, Rounds
 from keyfold._tensors import Array
-from keyfold.errors import ModelError
+from keyfold.errors import ModelError, SettingError
 
 __all__ = ["join"]
 
@@ -43,8 +43,9 @@ def join(
     *,
     weight: int | None = None,
     names: Sequence[str] | None = None,
+    evaluate: Callable[[list[Array]], Mapping[str, Any]] | None = None,
     **options: Any,
-) -> None:
+) -> Rounds:
     """Takes part in a campaign with a Flower client, calling its `fit` in each round until the end.
 
     Args:
@@ -55,16 +56,30 @@ def join(
             training, so without this the client skips its first round to learn the number.
         names: The tensors' names, in the order of the client's arrays. By default "0", "1" and so
             on, as in a campaign that was created from a list.
+        evaluate: For a campaign with the term `evaluation`. It is as for `keyfold.join`, but gets
+            the list of arrays that `fit` would. The client's own `evaluate` cannot stand in for it,
+            because that gives no labels or scores.
         **options: Passed on to `keyfold.join`.
+
+    Returns:
+        What `keyfold.join` does, after its loop: `result()` downloads the final model, and
+            `evaluations` has this site's own figures.
 
     Raises:
         ModelError: `names`, or the arrays that `fit` returns, do not match the campaign's tensors.
     """
     client = getattr(client, "numpy_client", client)
+    if evaluate is not None:
+        if not callable(evaluate):
+            raise SettingError("evaluate must be a function that takes the arrays")
+        options["evaluate"] = lambda model: evaluate(
+            [model[name] for name in _order(model, names)]
+        )
     # A client has to declare some weight to go online. Until `fit` gives one, 1 is a placeholder.
     true_weights = set() if weight is None else {weight}
     unsent: _FitResult | None = None
-    for round in _client.join(weight=1 if weight is None else weight, **options):
+    rounds = _client.join(weight=1 if weight is None else weight, **options)
+    for round in rounds:
         # Reuse a result only for the same inputs, or a server could single it out in the sum.
         fit = (
             unsent
@@ -84,6 +99,20 @@ def join(
             reason = "the round opened before it knew its weight: pass `weight` to avoid that"
             round.skip(reason, share=True)
             unsent = fit
+    return rounds
+
+
+def _order(model: Mapping[str, Array], names: Sequence[str] | None) -> list[str]:
+    """The names of the campaign's tensors, in the order of the client's arrays."""
+    order = (
+        [str(index) for index in range(len(model))] if names is None else list(names)
+    )
+    if sorted(order) != sorted(model):
+        odd = min(set(order) ^ set(model), default="")
+        raise ModelError(
+            f'pass `names`, with each of the campaign\'s tensors once: see "{odd}"'
+        )
+    return order
 
 
 def _inputs(round: Round) -> str:
@@ -95,16 +124,7 @@ def _inputs(round: Round) -> str:
 
 def _fit(client: NumPyClient, round: Round, names: Sequence[str] | None) -> _FitResult:
     """Calls the client's `evaluate`, if the campaign wants its metrics, and then its `fit`."""
-    order = (
-        [str(index) for index in range(len(round.model))]
-        if names is None
-        else list(names)
-    )
-    if sorted(order) != sorted(round.model):
-        odd = min(set(order) ^ set(round.model), default="")
-        raise ModelError(
-            f'pass `names`, with each of the campaign\'s tensors once: see "{odd}"'
-        )
+    order = _order(round.model, names)
     parameters = [round.model[name] for name in order]
     inputs = _inputs(round)
     config = {**round.settings, "server_round": round.model_version + 1}

@@ -1,4 +1,4 @@
-"""Shows a client's identity, and works with pin files, which list the peers that it trusts."""
+"""Shows a client's identity and its list, and works with pin files, which name trusted peers."""
 
 import logging
 from typing import Any
@@ -57,6 +57,9 @@ def site_list(key_file: Path) -> str | None:
 
     Returns:
         The list as the text of a pin file, or `None` if the site has none yet.
+
+    Raises:
+        FileError: There is no such key file, or its list has been lost or edited.
     """
     return _native.site_list(key_file)
 

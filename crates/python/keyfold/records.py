@@ -433,6 +433,16 @@ class Evaluation(Figures):
     created_at: datetime
 
 
+class History(list[Round]):
+    """The list of a simulation's rounds.
+
+    Attributes:
+        evaluations: The pooled figures of each version that was evaluated, oldest first.
+    """
+
+    evaluations: list[Evaluation]
+
+
 @dataclass(frozen=True)
 class AuditEntry:
     """One change to a tenant's resources, or one download of a model.

@@ -198,3 +198,29 @@ def test_unnamed_statistics_under_momentum_are_warned_of_with_a_remedy(caplog):
     assert "statistics" not in caplog.text
     assert variance() < 0
     assert "List their names or numbers in `statistics`" in caplog.text
+
+
+def test_a_client_evaluates_and_takes_the_final_model_home():
+    def client(size):
+        own = Regression(size)
+
+        def evaluate(parameters):
+            w, b = parameters
+            return {"labels": own.y, "scores": own.x @ w + b}
+
+        sites[size] = keyfold.flower.join(
+            own, weight=size, names=["w", "b"], evaluate=evaluate
+        )
+        fetched.append(sites[size].result()["w"].tolist())
+
+    model, sites, fetched = dict(zip(["w", "b"], initial(), strict=True)), {}, []
+    terms = {"rounds": 2, "settings": SETTINGS, "evaluation": {"metrics": ["mse"]}}
+    history = keyfold.simulate(model, [partial(client, it) for it in SIZES], **terms)
+
+    assert fetched == [model["w"].tolist()] * 3
+    losses = [Regression(it).evaluate(model.values(), {})[0] for it in SIZES]
+    assert [sites[it].evaluations[-1].metrics["mse"] for it in SIZES] == pytest.approx(
+        losses
+    )
+    pooled = history.evaluations[-1].metrics["mse"]
+    assert pooled == pytest.approx(np.average(losses, weights=SIZES))
