@@ -8,9 +8,12 @@ from pathlib import Path
 
 import keyfold
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import BUILT, ROOT, background
+from lifelines import CoxPHFitter
 from safetensors.numpy import load_file
+from sklearn.metrics import roc_auc_score
 
 
 def blocks(page):
@@ -108,6 +111,10 @@ def test_the_tenants_guide_trains_a_line(server):
     assert [it.participation.sealed for it in rounds] == [3] * 5
     assert rounds[-1].metrics["loss"] < rounds[0].metrics["loss"] / 10
     assert trained("line") == pytest.approx([2, 1], abs=0.3)
+    site = (ROOT / "docs/guides/join-as-a-site.md").read_text()
+    fetch = re.search(r"`(keyfold final-model .*?)`", site)[1]
+    shell(fetch, KEYFOLD_INVITATION_FILE="invitation.txt")
+    assert (keyfold.load("final.safetensors")["line"] == trained("line")).all()
 
 
 def test_the_sites_guide_adds_its_update_to_a_round(server):
@@ -131,6 +138,41 @@ def test_the_sites_guide_adds_its_update_to_a_round(server):
 def test_the_privacy_guide_runs_a_strict_campaign(server):
     follow("docs/guides/strongest-privacy.md")
     assert trained("mean") == pytest.approx([3], abs=1e-3)
+    assert len(keyfold.keys.site_list("lyon.key").splitlines()) == 3
+
+
+def test_the_study_guide_agrees_with_the_pooled_rows(server):
+    guide, names = "docs/guides/study.md", ["zurich", "lyon", "porto"]
+    output, text = follow(guide), (ROOT / guide).read_text()
+    table = pd.concat(pd.read_csv(f"{it}.csv").assign(site=it) for it in names)
+    age = f"{table.age.mean():.1f}"
+    assert age in output and f"mean age is {age}" in text
+
+    columns = ["horTh", "age", "tsize", "pnodes", "progrec", "time", "event", "site"]
+    coded = table[columns].assign(horTh=table.horTh == "yes").reset_index(drop=True)
+    expected = CoxPHFitter().fit(coded, "time", "event", strata="site").params_
+    assert list(pd.read_csv("cox.csv").coef) == pytest.approx(list(expected), rel=1e-4)
+    assert f"hazard ratio of {np.exp(expected.horTh):.2f}" in text
+
+    final, tests = server.admin.model("relapse"), []
+    for name in [*names, "final"]:
+        assert (keyfold.load(f"{name}.safetensors")["coef"] == final["coef"]).all()
+    # The script's first half has a site's test rows.
+    script = Path("train.py").read_text().split("\nmodel = ")[0]
+    for name in names:
+        exec(script.replace("sys.argv[1]", repr(name)), site := {})  # noqa: S102
+        tests.append(pd.DataFrame(site["evaluate"](final)))
+    rows = pd.concat(tests)
+    auc = roc_auc_score(rows.labels, rows.scores)
+    evaluations = server.admin.evaluations("relapse")
+    assert [it.model_version for it in evaluations] == [5, 10]
+    assert evaluations[-1].metrics["auc"] == pytest.approx(auc, abs=1e-3)
+    assert f"AUC of {auc:.2f} on {len(rows)} rows" in text
+
+    assert len(server.admin.clients()) == 3
+    for name in names:
+        listed = keyfold.keys.fingerprint(f"{name}.key.list")
+        assert listed == keyfold.keys.fingerprint("peers.txt")
 
 
 def test_the_flower_guide_moves_towards_the_mean(server):
