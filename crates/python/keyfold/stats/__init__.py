@@ -1,0 +1,26 @@
+"""Statistics on several sites' tables, of which the server sees only totals.
+
+    study = keyfold.stats.create(admin, "lung", columns, sites=3)
+    invitation = study.invite(3)
+    study.describe()
+
+`create` makes a study, a site takes part with `join`, and `simulate` does both on this machine.
+"""
+
+try:
+    import pandas as _pandas  # noqa: F401
+except ModuleNotFoundError as error:
+    raise ModuleNotFoundError(
+        "keyfold.stats needs pandas: run `pip install 'keyfold[stats]'`",
+        name=error.name,
+    ) from error
+
+from keyfold.stats._create import create
+from keyfold.stats._export import to_csv
+from keyfold.stats._newton import FitError
+from keyfold.stats._simulate import simulate
+from keyfold.stats._site import join
+from keyfold.stats._study import Study
+from keyfold.stats._table import TableError
+
+__all__ = ["FitError", "Study", "TableError", "create", "join", "simulate", "to_csv"]
