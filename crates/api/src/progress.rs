@@ -123,6 +123,17 @@ impl EarlyStop {
         check_range("early_stop.min_delta", self.min_delta, 0.0..=1e12)
     }
 
+    /// The rule for a campaign of this `protocol`. In version 2 a mean has noise of about 1e-11, which
+    /// must neither count as an improvement nor keep a value from its target.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn allowing_for_noise(&self, protocol: u32) -> Self {
+        let tolerance = if protocol == 1 { 0.0 } else { 1e-9 };
+        let slack = if self.goal == Goal::Maximise { -tolerance } else { tolerance };
+        let target = self.target.map(|target| target + slack);
+        Self { target, min_delta: self.min_delta.max(tolerance), ..self.clone() }
+    }
+
     /// By how much `value` is better than `other`.
     fn gain(&self, value: f64, other: f64) -> f64 {
         if self.goal == Goal::Maximise { value - other } else { other - value }
@@ -210,6 +221,20 @@ mod tests {
             end(Some(2), target(Goal::Maximise), &[0.1, 0.2, 0.9]),
             Some((2, Completion::Rounds))
         );
+    }
+
+    #[test]
+    fn the_noise_of_version_2_is_no_improvement_and_misses_no_target() {
+        let noisy = [1.0 - 3e-11, 1.0 - 2e-11, 1.0 - 1e-11];
+        let rule = EarlyStop::new("m", Goal::Maximise);
+        let plateau = EarlyStop { patience: Some(2), ..rule.clone() };
+        let target = EarlyStop { target: Some(1.0), ..rule };
+        for (stop, ending) in
+            [(plateau, (3, Completion::Plateau)), (target, (1, Completion::Target))]
+        {
+            assert_eq!(end(None, stop.allowing_for_noise(1), &noisy), None);
+            assert_eq!(end(None, stop.allowing_for_noise(2), &noisy), Some(ending));
+        }
     }
 
     #[test]

@@ -55,8 +55,9 @@ impl Catalog {
 
             let spec = &campaign.spec;
             if let Some(stop) = spec.early_stop.as_ref().filter(|_| spec.stops_on_evaluation()) {
+                let stop = stop.allowing_for_noise(spec.protocol);
                 campaign.progress =
-                    campaign.progress.after_evaluation(stop, *model_version, &figures.metrics);
+                    campaign.progress.after_evaluation(&stop, *model_version, &figures.metrics);
             }
             if campaign.progress.completion.is_some() {
                 campaign.state = CampaignState::Completed;

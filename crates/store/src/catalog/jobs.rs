@@ -198,7 +198,8 @@ impl Catalog {
             .await?;
 
         let stop = spec.early_stop.as_ref().filter(|_| !spec.stops_on_evaluation());
-        let progress = campaign.progress.after(stop, version, &outcome.metrics);
+        let stop = stop.map(|stop| stop.allowing_for_noise(spec.protocol));
+        let progress = campaign.progress.after(stop.as_ref(), version, &outcome.metrics);
         campaign.state = match stop {
             // Its last evaluation is still to come.
             _ if progress.completion.is_some() && spec.evaluation.is_some() => campaign.state,
