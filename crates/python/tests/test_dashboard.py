@@ -163,6 +163,7 @@ def test_a_campaign_is_created_followed_and_stopped(page, server):
     click(page, "Stop")
     sees(page, "Its clients have gone home")
     assert [it.result() for it in clients] == [None] * 3
+    expect(page.get_by_role("dialog")).to_have_count(0)
     click(page, "Resume")
     page.get_by_label("More rounds").fill("7")
     click(page, "Resume")

@@ -80,6 +80,10 @@ export const heading = (title, ...actions) =>
 export const card = (title, content, ...actions) =>
   h("section.card", {}, h("header", {}, h("h2", {}, title), actions), content);
 
+/** A list of labels with their values. */
+export const pairs = (name, rows) =>
+  h(name, {}, rows.map(([label, value]) => h("div", {}, h("dt", {}, label), h("dd", {}, value))));
+
 export function saveFile(name, blob) {
   const href = URL.createObjectURL(blob);
   h("a", { href, download: name.replace(/[^\p{L}\p{N}._-]+/gu, "_") }).click();

@@ -12,6 +12,12 @@ export function figure(number) {
   return number.toLocaleString("en-GB", { maximumSignificantDigits: 4 });
 }
 
+/** A count keeps all its digits. */
+export const exact = (number) => (Number.isSafeInteger(number) ? count(number || 0) : figure(number));
+
+/** A cell of a study's result: text, a number or null. */
+export const cellText = (cell) => (typeof cell === "number" ? exact(cell) : (cell ?? "–"));
+
 export function bytes(number) {
   const power = Math.min(4, Math.floor(Math.log10(Math.max(number, 1)) / 3));
   return `${Number((number / 1000 ** power).toPrecision(3))} ${["B", "kB", "MB", "GB", "TB"][power]}`;

@@ -39,6 +39,12 @@ const FILES: &[File] = &files![
     "dom.js",
     "format.js",
     "main.js",
+    "plots/axes.js",
+    "plots/bars.js",
+    "plots/cells.js",
+    "plots/classifier.js",
+    "plots/intervals.js",
+    "plots/steps.js",
     "reference.js",
     "table.js",
     "theme.js",
@@ -47,11 +53,14 @@ const FILES: &[File] = &files![
     "views/campaigns.js",
     "views/clients.js",
     "views/create.js",
+    "views/evaluations.js",
     "views/invite.js",
     "views/models.js",
+    "views/results.js",
     "views/rounds.js",
     "views/sign-in.js",
     "views/status.js",
+    "views/terms.js",
 ];
 
 pub(crate) fn routes() -> Router {

@@ -1,62 +1,48 @@
 import { Feed, call, get, session } from "../api.js";
 import { ask, confirm, field } from "../dialog.js";
-import { button, card, h, live, toast } from "../dom.js";
-import { count, duration, figure, plural } from "../format.js";
+import { button, card, h, live, pairs, toast } from "../dom.js";
+import { count, duration } from "../format.js";
+import { evaluations } from "./evaluations.js";
 import { invite } from "./invite.js";
 import { modelField, models, uploadModel } from "./models.js";
+import { results } from "./results.js";
 import { elapsed, rounds } from "./rounds.js";
 import { stateBadge, status } from "./status.js";
+import { declaration, terms } from "./terms.js";
 
 /** The curves start with this many of the latest rounds. */
 const CHARTED_ROUNDS = 500;
 
-const pairs = (name, rows) => h(name, {}, rows.map(([label, value]) => h("div", {}, h("dt", {}, label), h("dd", {}, value))));
-
-function tiles({ model_version: version, progress }, online, last) {
+function tiles({ model_version: version, progress, spec }, online, last) {
+  const took = ["Last round took", last ? duration(elapsed(last)) : "–"];
+  if (spec.study) {
+    const columns = Array.isArray(spec.study.columns) ? count(spec.study.columns.length) : "–";
+    return pairs("dl.tiles", [["Sites online", count(online)], ["Columns", columns], ["Rounds so far", count(last?.number ?? 0)], took]);
+  }
+  // An early stop ends the training with rounds to spare.
+  const left = progress.completion ? 0 : progress.rounds_left;
   return pairs("dl.tiles", [
     ["Clients online", count(online)],
     ["Model version", version ?? "–"],
-    ["Rounds left", progress.rounds_left === null ? "No limit" : count(progress.rounds_left)],
-    ["Last round took", last ? duration(elapsed(last)) : "–"],
-  ]);
-}
-
-function bestRound({ value, model_version: published, measured_version: measured }) {
-  const origin = measured === published ? "scored on" : "reported by clients that were given";
-  const result = measured === published ? "" : `. Their training made version ${published}`;
-  return `${figure(value)}, ${origin} version ${measured}${result}`;
-}
-
-function terms({ id, spec, retention, best }) {
-  const stop = spec.early_stop;
-  return pairs("dl.terms", [
-    ["Minimum cohort", plural(spec.min_cohort, "client")],
-    ["Colluders withstood", count(spec.colluders)],
-    ["Roster", `${count(spec.min_roster ?? spec.min_cohort)} to ${count(spec.max_roster)}`],
-    ["Membership", spec.membership],
-    ["Weighting", spec.weighting],
-    ["Server optimiser", spec.optimiser.name],
-    ["Precision", `${spec.precision} bits`],
-    ["Time to train", duration(spec.timeouts.upload_ms)],
-    ["Early stop", stop ? `${stop.goal} ${stop.metric}` : "none"],
-    ...(best ? [["Best so far", bestRound(best)]] : []),
-    ["Models kept", retention.keep_models ?? "all"],
-    ["Id", h("code", {}, id)],
-    ["Trainers' settings", h("code", {}, JSON.stringify(spec.settings))],
+    ["Rounds left", left === null ? "No limit" : count(left)],
+    took,
   ]);
 }
 
 /** The buttons that an administrator has in this state. `current` gives the campaign as it now is. */
-function controls(state, hasModel, current, refresh) {
+function controls(state, canRun, current, refresh) {
   const { id, spec } = current();
   const change = (verb, news, json) => async () => {
     await call("POST", `campaigns/${id}/${verb}`, { json });
     toast(news);
     await refresh();
   };
-  const stop = () =>
-    confirm(`Stop ${spec.name}?`, "Its open round will be void, and its clients will go home. Its models stay.", "Stop", change("stop", "Stopped"));
+  const loss = spec.study
+    ? "Its waiting questions will fail, and its sites will go home. Its results stay."
+    : "Its open round will be void, and its clients will go home. Its models stay.";
+  const stop = () => confirm(`Stop ${spec.name}?`, loss, "Stop", change("stop", "Stopped"));
   const resume = () => {
+    if (spec.study) return change("resume", "Resumed. Sites that went home must be started again", { model_version: 0, rounds: null })();
     const input = field("More rounds", { name: "rounds", type: "number", min: 1, hint: "Leave it empty for no limit. Clients that went home must be started again." });
     ask(`Resume ${spec.name}`, input, { verb: "Resume" }, ({ rounds }) =>
       change("resume", "Resumed", { model_version: current().model_version, rounds: rounds.valueAsNumber || null })(),
@@ -68,22 +54,28 @@ function controls(state, hasModel, current, refresh) {
     );
 
   const main = (label, action) => button(label, action, { key: "state" });
-  if (state === "stopped" || state === "completed") return hasModel && main("Resume", resume);
+  if (state === "stopped" || state === "completed") return canRun && main("Resume", resume);
   return [
-    button("Invite clients", () => invite([current()]), { kind: "primary" }),
-    !hasModel && main("Upload model", upload),
-    hasModel && state !== "running" && main("Start", change("start", "Started")),
+    button(spec.study ? "Invite sites" : "Invite clients", () => invite([current()]), { kind: "primary" }),
+    !canRun && main("Upload model", upload),
+    canRun && state !== "running" && main("Start", change("start", "Started")),
     state === "running" && main("Pause", change("pause", "Paused. The open round will finish")),
     button("Stop", stop),
   ];
 }
 
+/** The cards between the overview and the terms. A part may fetch in `refresh`, and draw in `update`. */
+function parts(path, history, current) {
+  const { study, evaluation } = current().spec;
+  if (study) return [results(path, current), { element: declaration(study) }, rounds(history, current)];
+  return [evaluation && evaluations(path, current), rounds(history, current), models(path, current)].filter(Boolean);
+}
+
 export function campaign(id) {
   const path = `campaigns/${id}`;
-  let latest;
+  let latest, lists;
   const current = () => latest;
-  const feeds = [new Feed(`${path}/rounds`, "number", CHARTED_ROUNDS), new Feed(`${path}/models`, "version")];
-  const lists = [rounds(feeds[0], current), models(feeds[1], current)];
+  const history = new Feed(`${path}/rounds`, "number", CHARTED_ROUNDS);
 
   const [name, state, actions] = [h("h1", { tabindex: -1 }), h("span", { role: "status" }), h("div.actions", {})];
   const [now, figures, fixed] = [h("section.card.now", {}), h("div", {}), h("div", {})];
@@ -97,28 +89,30 @@ export function campaign(id) {
   };
 
   async function refresh() {
-    const [fresh, activity] = await Promise.all([get(path), get(`${path}/activity`), feeds[0].refresh()]);
-    if (fresh.model_version !== latest?.model_version) await feeds[1].refresh(true);
+    const [fresh, activity] = await Promise.all([get(path), get(`${path}/activity`), history.refresh()]);
     latest = fresh;
-    const history = feeds[0].items;
+    lists ??= parts(path, history, current);
+    await Promise.all(lists.map((list) => list.refresh?.(history.items)));
     show.name(fresh.spec.name);
     show.state({ state: fresh.state });
-    show.actions(fresh.state, fresh.model_version !== null);
-    show.now(fresh, activity, history.find((round) => !round.ended_at));
-    show.figures(fresh, activity.online, history.find((round) => round.ended_at));
+    show.actions(fresh.state, fresh.model_version !== null || Boolean(fresh.spec.study));
+    show.now(fresh, activity, history.items.find((round) => !round.ended_at));
+    show.figures(fresh, activity.online, history.items.find((round) => round.ended_at));
     show.terms({ id, spec: fresh.spec, retention: fresh.retention, best: fresh.progress.best });
-    for (const list of lists) list.update();
+    for (const list of lists) list.update?.();
   }
 
   return {
     title: () => latest.spec.name,
     interval: 1000,
-    element: [
-      h("div.heading", {}, h("div.title", {}, name, state), actions),
-      h("div.overview", {}, now, figures),
-      lists.map((list) => list.element),
-      card("Terms", fixed),
-    ],
+    get element() {
+      return [
+        h("div.heading", {}, h("div.title", {}, name, state), actions),
+        h("div.overview", {}, now, figures),
+        lists.map((list) => list.element),
+        card("Terms", fixed),
+      ];
+    },
     refresh,
   };
 }

@@ -1,6 +1,6 @@
 import { Feed, session } from "../api.js";
 import { exportButton } from "../csv.js";
-import { button, empty, h, heading } from "../dom.js";
+import { badge, button, empty, h, heading } from "../dom.js";
 import { count, figure, time } from "../format.js";
 import { table } from "../table.js";
 import { createCampaign } from "./create.js";
@@ -8,7 +8,7 @@ import { stateBadge } from "./status.js";
 
 const COLUMNS = [
   ["Name", ({ id, spec }) => h("a.name", { href: `#/campaigns/${id}`, "data-key": id }, spec.name)],
-  ["State", stateBadge],
+  ["State", (it) => [stateBadge(it), it.spec.study && [" ", badge("Study", "idle")]]],
   ["#Model version", (it) => it.model_version ?? "–"],
   ["#Rounds left", ({ progress }) => (progress.rounds_left === null ? "–" : count(progress.rounds_left))],
   ["Best metric", ({ spec, progress: { best } }) => (best ? `${spec.early_stop.metric} ${figure(best.value)}` : "–")],

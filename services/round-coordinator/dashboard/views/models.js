@@ -1,6 +1,6 @@
 // Models, on their way to and from a campaign.
 
-import { call, persist, request, session } from "../api.js";
+import { Feed, call, persist, request, session } from "../api.js";
 import { digest, hashPart } from "../blake3.js";
 import { field } from "../dialog.js";
 import { button, card, empty, h, saveFile } from "../dom.js";
@@ -46,7 +46,9 @@ function origin({ round, copy_of: source }) {
   return round === null ? "The initial model" : `Round ${round}`;
 }
 
-export function models(feed, campaign) {
+export function models(path, campaign) {
+  const feed = new Feed(`${path}/models`, "version");
+  let seen;
   const fetcher = ({ version }) =>
     button("Download", () => download(campaign(), version), { key: `model-${version}`, name: `Download version ${version}` });
   const columns = [
@@ -59,5 +61,10 @@ export function models(feed, campaign) {
   ];
   const nothing = () => empty("No model yet", "The initial model is version 0, and each published round adds one.");
   const list = table("Models", feed, columns, { nothing, step: 5 });
-  return { element: card("Models", list.element), update: list.update };
+  async function refresh() {
+    const version = campaign().model_version;
+    if (version !== seen) await feed.refresh(true);
+    seen = version;
+  }
+  return { element: card("Models", list.element), refresh, update: list.update };
 }

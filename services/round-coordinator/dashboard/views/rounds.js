@@ -10,9 +10,12 @@ const TONES = { published: "good", void: "bad" };
 const MAX_NAMED_TENSORS = 3;
 
 export const elapsed = (round) => round.ended_at && new Date(round.ended_at) - new Date(round.opened_at);
-const uploaded = (round) => round.upload_bytes * round.participation.uploaded;
-const metricNames = (rounds) => [...new Set(rounds.flatMap((it) => Object.keys(it.outcome?.metrics ?? {})))].sort();
-const metric = ({ outcome }, name) => (outcome && Object.hasOwn(outcome.metrics, name) ? outcome.metrics[name] : null);
+const isSum = (round) => round.kind === "sum";
+/** A `sum` round's outcome is an evaluation's, which publishes no model and is not the trainers'. */
+const trained = (round) => (isSum(round) ? null : round.outcome);
+const uploaded = (round) => (isSum(round) ? 0 : round.upload_bytes * round.participation.uploaded);
+const metricNames = (rounds) => [...new Set(rounds.flatMap((it) => Object.keys(trained(it)?.metrics ?? {})))].sort();
+const metric = (round, name) => (Object.hasOwn(trained(round)?.metrics ?? {}, name) ? round.outcome.metrics[name] : null);
 
 /** Why a round was void, or what was amiss with a published one. */
 function notes({ void: cause, outcome }, most = MAX_NAMED_TENSORS) {
@@ -27,6 +30,12 @@ function notes({ void: cause, outcome }, most = MAX_NAMED_TENSORS) {
   ].filter(Boolean);
 }
 
+function sumParticipation({ status, participation: it }) {
+  if (!it.answered && status !== "void") return `${count(it.roster)} asked`;
+  const title = `${it.roster} asked, ${it.answered} answered, ${it.sealed} sealed`;
+  return h("span", { title }, `${count(it.sealed)} of ${count(it.roster)}`, status === "void" && " sealed");
+}
+
 function participation({ status, participation: it }) {
   if (!it.uploaded && status !== "void") return `${count(it.roster)} drawn`;
   const title = `${it.roster} drawn, ${it.uploaded} uploaded, ${it.answered} answered, ${it.sealed} sealed`;
@@ -34,47 +43,55 @@ function participation({ status, participation: it }) {
   return h("span", { title }, `${count(it.sealed)} of ${count(it.roster)}`);
 }
 
-const COLUMNS = [
-  ["#Round", (it) => count(it.number)],
-  ["Status", (it) => badge(words(it.status), TONES[it.status] ?? "done")],
-  ["Clients", participation],
-  ["#Uploaded", (it) => (uploaded(it) ? bytes(uploaded(it)) : "–")],
-  ["#Time", (it) => (it.ended_at ? duration(elapsed(it)) : "–")],
-  ["#Model", (it) => it.outcome?.model_version ?? "–"],
-  ["Notes", (it) => h("span.prose", {}, notes(it).join(" "))],
-];
+const purpose = (round) => (isSum(round) ? `Evaluate version ${round.base_version}` : words(round.kind ?? "train"));
+
+const columns = ({ study, evaluation }) =>
+  [
+    ["#Round", (it) => count(it.number)],
+    evaluation && ["Task", purpose],
+    ["Status", (it) => badge(words(it.status), TONES[it.status] ?? "done")],
+    [study ? "Sites" : "Clients", (it) => (isSum(it) ? sumParticipation(it) : participation(it))],
+    !study && ["#Uploaded", (it) => (uploaded(it) ? bytes(uploaded(it)) : "–")],
+    ["#Time", (it) => (it.ended_at ? duration(elapsed(it)) : "–")],
+    !study && ["#Model", (it) => trained(it)?.model_version ?? "–"],
+    ["Notes", (it) => h("span.prose", {}, notes(it).join(" "))],
+  ].filter(Boolean);
 
 const exported = (rounds) => [
   ["round", (it) => it.number],
+  ["kind", (it) => it.kind],
   ["status", (it) => it.status],
   ["opened_at", (it) => it.opened_at],
   ["seconds", (it) => it.ended_at && elapsed(it) / 1000],
   ...["roster", "uploaded", "answered", "sealed"].map((name) => [name, (it) => it.participation[name]]),
   ["uploaded_bytes", uploaded],
-  ["model_version", (it) => it.outcome?.model_version],
+  ["model_version", (it) => trained(it)?.model_version],
   ["notes", (it) => notes(it, Infinity).join(" ")],
   ...metricNames(rounds).map((name) => [name, (it) => metric(it, name)]),
 ];
 
-function curves(series, isMeasured) {
-  if (series.length) return h("div.charts", {}, series.map(([name, points]) => chart(name, points)));
+function curves(series, isMeasured, isSecondary) {
+  if (series.length) return h(isSecondary ? "div.charts.even" : "div.charts", {}, series.map(([name, points]) => chart(name, points)));
   return isMeasured
     ? empty("No metrics yet", "Each curve starts with the first round in which its clients report it.")
     : empty("No metrics", "This campaign names none. Clients' metrics come back only as masked means.");
 }
 
 export function rounds(feed, campaign) {
-  const nothing = () => empty("No rounds yet", "The first opens once the campaign runs and enough clients are online.");
-  const [list, plots] = [table("Rounds", feed, COLUMNS, { nothing, step: 10 }), h("div", {})];
+  const { spec } = campaign();
+  const opening = spec.study ? "Each question of the analyst's takes one." : "The first opens once the campaign runs and enough clients are online.";
+  const nothing = () => empty("No rounds yet", opening);
+  const [list, plots] = [table("Rounds", feed, columns(spec), { nothing, step: spec.study ? 5 : 10 }), h("div", {})];
+  const isMeasured = spec.metrics.length > 0 || Boolean(spec.scorer);
+  const hasCurves = !spec.study && (isMeasured || !spec.evaluation);
   const draw = live(plots, curves);
   const save = exportButton(() => `${campaign().spec.name}-rounds.csv`, feed.path, exported);
   return {
-    element: [card("Metrics", plots), card("Rounds", list.element, save)],
+    element: [hasCurves && card(spec.evaluation ? "Training metrics" : "Metrics", plots), card("Rounds", list.element, save)],
     update() {
       const points = (name) =>
         feed.items.map((it) => [it.number, metric(it, name)]).filter(([, value]) => value !== null).reverse();
-      const { metrics, scorer } = campaign().spec;
-      draw(metricNames(feed.items).map((name) => [name, points(name)]), metrics.length > 0 || Boolean(scorer));
+      draw(metricNames(feed.items).map((name) => [name, points(name)]), isMeasured, Boolean(spec.evaluation));
       list.update();
     },
   };
