@@ -166,8 +166,8 @@ def test_evaluations_are_drawn_as_the_api_gives_them(page, server):
     assert last[1:5] == ["Evaluate version 3", "Published", "3 of 3", "–"]
     assert (last[6], before[1], before[6]) == ("–", "Train", "3")
     header, *rows = exported(page, "Export CSV")
-    assert header[-2:] == ["notes", "accuracy_seen"]
-    assert [(it[1], bool(it[-1])) for it in rows] == [
+    assert header[-3:] == ["notes", "accuracy_seen", "kind"]
+    assert [(it[-1], bool(it[-2])) for it in rows] == [
         ("train", True),
         ("sum", False),
     ] * 3

@@ -59,7 +59,6 @@ const columns = ({ study, evaluation }) =>
 
 const exported = (rounds) => [
   ["round", (it) => it.number],
-  ["kind", (it) => it.kind],
   ["status", (it) => it.status],
   ["opened_at", (it) => it.opened_at],
   ["seconds", (it) => it.ended_at && elapsed(it) / 1000],
@@ -68,6 +67,8 @@ const exported = (rounds) => [
   ["model_version", (it) => trained(it)?.model_version],
   ["notes", (it) => notes(it, Infinity).join(" ")],
   ...metricNames(rounds).map((name) => [name, (it) => metric(it, name)]),
+  // It comes last, and only where it is needed, so that the other columns keep their places.
+  ...(rounds.some(isSum) ? [["kind", (it) => it.kind]] : []),
 ];
 
 function curves(series, isMeasured, isSecondary) {
