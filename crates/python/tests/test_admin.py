@@ -173,7 +173,10 @@ def test_records_have_the_fields_of_the_rest_interface():
             schemas.get(kind.__name__)
             or schemas[f"Page_{kind.__name__}"]["properties"]["items"]["items"]
         )
-        assert {it.name for it in dataclasses.fields(kind)} == names(schema), kind
+        # A site's own figures come from the SDK, which says what version they measure.
+        added = {"model_version"} if kind is records.Figures else set()
+        expected = names(schema) | added
+        assert {it.name for it in dataclasses.fields(kind)} == expected, kind
 
 
 def test_the_stubs_describe_the_native_module():
