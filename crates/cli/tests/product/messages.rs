@@ -102,7 +102,7 @@ async fn a_bad_round_key_seal_or_response_is_refused(deployment: &Deployment) {
                 (changed(&message, |bytes| bytes[HEADER_BYTES + 32] ^= 1), "signature"),
             ]),
             _ => cases
-                .push((changed(&message, |bytes| bytes[HEADER_BYTES..][..2].fill(255)), "65521")),
+                .push((changed(&message, |bytes| bytes[HEADER_BYTES..][..2].fill(255)), "modulus")),
         }
         for (bad, cause) in cases {
             puppets[0].send(phase, bad).await.is_problem(422, "invalid_message", cause);
