@@ -10,7 +10,8 @@ use crate::spec::WEEK_MS;
 use crate::text::words;
 use crate::{Problem, check_name, check_range};
 
-const MAX_SUMS: usize = 256;
+/// Each is a vector of its own, and a round has 256 at most.
+const MAX_SUMS: usize = 200;
 
 /// When a campaign evaluates its model, and which figures it measures.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema)]

@@ -10,8 +10,8 @@ use crate::roc::{self, Curve};
 
 /// The most by which an AUC may differ from that of the pooled scores, with a margin below 0.001.
 const AUC_ERROR: f64 = 0.0009;
-/// Scores that are exactly equal keep the bound on that error high, though they add nothing to it.
-const MAX_REFINEMENTS: u32 = 2;
+/// Scores that are equal take many refinements, since only a bin of one float proves that they are.
+const MAX_REFINEMENTS: u32 = 16;
 
 /// What the totals of one round lead to.
 #[derive(Debug)]
@@ -45,9 +45,14 @@ impl Request {
         let histograms = totals.counts(HISTOGRAMS)?;
         let curves = Vec::from_iter(histograms.chunks(2 * roc::bins(classes)).map(Curve::new));
         let defined = Vec::from_iter(curves.iter().flatten());
-        let error = mean(defined.iter().map(|curve| curve.error_bound()));
-        if error > AUC_ERROR && self.refinements < MAX_REFINEMENTS {
-            return Ok(Conclusion::Ask(self.refined(&curves)));
+        if let Some(next) = self.refined(&curves) {
+            return Ok(Conclusion::Ask(next));
+        }
+        let unbounded = Vec::from_iter(self.unbounded_sums().map(|name| totals.real(&name)));
+        if let Some(scales) = self.scales.narrowed(&unbounded) {
+            let mut next = self.clone();
+            next.scales = scales;
+            return Ok(Conclusion::Ask(next));
         }
         if !defined.is_empty() {
             measured.push((Metric::Auc, mean(defined.iter().map(|curve| curve.area()))));
@@ -60,12 +65,11 @@ impl Request {
         let per_row = |total: f64| total / figures.rows as f64;
         measured.push((Metric::Calibration, per_row(figures.calibration.iter().map(gap).sum())));
         // The noise on a real number can take a sum of squares just below 0.
-        measured
-            .push((Metric::Mse, per_row(totals.reals(SQUARED_ERROR).iter().sum::<f64>().max(0.0))));
+        measured.push((Metric::Mse, per_row(totals.real(SQUARED_ERROR).max(0.0))));
 
         let asked = measured.into_iter().filter(|&(metric, _)| self.has(metric));
         let named = asked.map(|(metric, value)| (metric.to_string(), value));
-        let own = zip(self.sums.iter().cloned(), totals.reals(SUMS).iter().copied());
+        let own = zip(self.sums.iter().cloned(), (0..).map(|index| totals.real(&sum_name(index))));
         figures.metrics = named.chain(own).filter(|(_, value)| value.is_finite()).collect();
         Ok(Conclusion::Done(figures))
     }
@@ -88,15 +92,26 @@ impl Request {
         )
     }
 
-    fn refined(&self, curves: &[Option<Curve>]) -> Self {
+    /// The request with its bins moved to where the scores are, if the AUC could be too far out.
+    fn refined(&self, curves: &[Option<Curve>]) -> Option<Self> {
+        let edges = if curves.is_empty() { Vec::new() } else { self.all_edges() };
+        let bound =
+            |(curve, edges): (&Option<Curve>, &Vec<f64>)| Some(curve.as_ref()?.error_bound(edges));
+        let bounds = Vec::from_iter(zip(curves, &edges).filter_map(bound));
+        if bounds.is_empty()
+            || mean(bounds.into_iter()) <= AUC_ERROR
+            || self.refinements >= MAX_REFINEMENTS
+        {
+            return None;
+        }
         let refine = |(curve, edges): (&Option<Curve>, Vec<f64>)| match curve {
             Some(curve) => curve.refined_edges(&edges),
             None => edges,
         };
         let mut next = self.clone();
-        next.edges = zip(curves, self.all_edges()).map(refine).collect();
+        next.edges = zip(curves, edges).map(refine).collect();
         next.refinements += 1;
-        next
+        Some(next)
     }
 }
 
@@ -106,6 +121,11 @@ impl Totals<'_> {
         let sums = self.0.get(name).and_then(Values::whole).unwrap_or_default();
         let counts = sums.iter().map(|&sum| u64::try_from(sum).ok()).collect::<Option<_>>();
         counts.ok_or_else(|| "some site has sent a count that is negative or far too large".into())
+    }
+
+    /// A real vector of one number.
+    fn real(&self, name: &str) -> f64 {
+        self.reals(name).iter().sum()
     }
 
     fn reals(&self, name: &str) -> &[f64] {

@@ -9,6 +9,7 @@
 mod figures;
 mod request;
 mod roc;
+mod scales;
 mod schedule;
 mod tally;
 #[cfg(test)]

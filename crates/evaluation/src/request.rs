@@ -1,11 +1,14 @@
 //! What the sites are asked in one round of an evaluation, and the vectors that they answer with.
 
+use std::iter::zip;
+
 use keyfold_api::{EvaluationTerms, Metric, NewQuestion};
 use keyfold_model::numbers::Vector;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use crate::roc;
+use crate::scales::Scales;
 
 /// The version of a request's format.
 const VERSION: u32 = 1;
@@ -13,8 +16,6 @@ const VERSION: u32 = 1;
 pub(crate) const CALIBRATION_BINS: usize = 10;
 /// A site may have 2^24 rows in one bin.
 const CALIBRATION_SCALE: i32 = -14;
-/// The scale of sums whose size is not known, at first. A site's may then be up to 2^20.
-pub(crate) const FIRST_SCALE: i32 = -10;
 
 // The names of the vectors.
 pub(crate) const ROWS: &str = "rows";
@@ -29,7 +30,11 @@ pub(crate) const HISTOGRAMS: &str = "histograms";
 pub(crate) const CALIBRATION_COUNTS: &str = "calibration_counts";
 pub(crate) const CALIBRATION_SCORES: &str = "calibration_scores";
 pub(crate) const SQUARED_ERROR: &str = "squared_error";
-pub(crate) const SUMS: &str = "sums";
+
+/// The name of the vector for one of the campaign's `sums`.
+pub(crate) fn sum_name(index: usize) -> String {
+    format!("sum_{index}")
+}
 
 /// The request of one `sum` round in an evaluation.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -40,8 +45,8 @@ pub struct Request {
     pub(crate) sums: Vec<String>,
     /// Without it, a request for a classifier's metrics asks only how many classes there are.
     pub(crate) classes: Option<u32>,
-    /// The scale of the squared error and of the sites' own sums.
-    pub(crate) scale: i32,
+    /// A scale for the squared error if that is measured, and then one for each of `sums`.
+    pub(crate) scales: Scales,
     /// For each ROC curve, the scores at which its bins meet. If it is empty, they are the usual ones.
     pub(crate) edges: Vec<Vec<f64>>,
     /// How often the edges have been moved to where the scores are.
@@ -61,7 +66,9 @@ impl Request {
             metrics: terms.metrics.clone(),
             sums: terms.sums.clone(),
             classes: terms.classes,
-            scale: FIRST_SCALE,
+            scales: Scales::finest(
+                usize::from(terms.metrics.contains(&Metric::Mse)) + terms.sums.len(),
+            ),
             edges: Vec::new(),
             refinements: 0,
         }
@@ -72,6 +79,7 @@ impl Request {
         let request = Self::deserialize(request).map_err(|_| InvalidRequest)?;
         let is_valid = request.evaluation == VERSION
             && request.terms().validate().is_ok()
+            && request.scales.is_valid(request.unbounded_sums().count())
             && request.has_valid_edges()
             && request.vectors() == vectors;
         is_valid.then_some(request).ok_or(InvalidRequest)
@@ -106,12 +114,8 @@ impl Request {
             vectors.push(Vector::whole(CALIBRATION_COUNTS, 2 * bins));
             vectors.push(Vector::real(CALIBRATION_SCORES, bins, CALIBRATION_SCALE));
         }
-        if self.has(Metric::Mse) {
-            vectors.push(Vector::real(SQUARED_ERROR, 1, self.scale));
-        }
-        if !self.sums.is_empty() {
-            vectors.push(Vector::real(SUMS, self.sums.len() as u32, self.scale));
-        }
+        let unbounded = zip(self.unbounded_sums(), &self.scales.powers);
+        vectors.extend(unbounded.map(|(name, &scale)| Vector::real(name, 1, scale)));
         vectors
     }
 
@@ -134,9 +138,10 @@ impl Request {
             .any(|&it| self.has(it))
     }
 
-    /// Whether a site's answer can be too large for the request's scale.
-    pub(crate) fn has_unbounded_sums(&self) -> bool {
-        !self.asks_for_classes() && (self.has(Metric::Mse) || !self.sums.is_empty())
+    /// The names of the vectors whose size is not known, in the order of their scales.
+    pub(crate) fn unbounded_sums(&self) -> impl Iterator<Item = String> {
+        let squared_error = self.has(Metric::Mse).then(|| SQUARED_ERROR.into());
+        squared_error.into_iter().chain((0..self.sums.len()).map(sum_name))
     }
 
     /// The edges of each ROC curve's bins.

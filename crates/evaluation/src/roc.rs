@@ -52,25 +52,23 @@ impl Curve {
     }
 
     /// The most by which [`Self::area`] can differ from that of the scores themselves.
-    pub(crate) fn error_bound(&self) -> f64 {
-        zip(&self.negative, &self.positive)
-            .map(|(negative, positive)| negative * positive / 2.0)
-            .sum()
+    pub(crate) fn error_bound(&self, edges: &[f64]) -> f64 {
+        let bins = zip(&self.negative, &self.positive).enumerate();
+        // The rows in a bin that has room for only one float really are tied.
+        let wide = bins.filter(|&(bin, _)| span(edges, bin).1 > 1);
+        wide.map(|(_, (negative, positive))| negative * positive / 2.0).sum()
     }
 
     /// As many edges as the `old` ones, with about the same share of the rows between each two.
     pub(crate) fn refined_edges(&self, old: &[f64]) -> Vec<f64> {
         let (bins, mut below, mut edges) = (old.len() + 1, 0.0, Vec::new());
         for (bin, (negative, positive)) in zip(&self.negative, &self.positive).enumerate() {
-            let share = (negative + positive) / 2.0 * bins as f64;
-            // A float's bits grow with its logarithm, so this also spreads scores that are tiny.
-            let low = bin.checked_sub(1).map_or(0, |before| old[before].to_bits());
-            let width = old.get(bin).unwrap_or(&1.0).to_bits() - low;
-            while edges.len() < old.len() && (edges.len() + 1) as f64 <= below + share {
-                let within = ((edges.len() + 1) as f64 - below) / share;
-                edges.push(f64::from_bits(low + width.min((within * width as f64) as u64)));
-            }
-            below += share;
+            below += (negative + positive) / 2.0 * bins as f64;
+            let count = (below as usize).min(old.len()) - edges.len();
+            // A bin that gets several keeps its ends, so that its scores never land in a wider one.
+            let ((low, width), parts) = (span(old, bin), count.max(2) as u128 - 1);
+            let edge = |part: usize| low + (u128::from(width) * part as u128 / parts) as u64;
+            edges.extend((0..count).map(|part| f64::from_bits(edge(part)).min(1.0)));
         }
         edges.resize(old.len(), 1.0);
         edges
@@ -85,6 +83,15 @@ impl Curve {
         }
         corners
     }
+}
+
+/// The bits of a bin's lowest score, and the number of floats in it.
+///
+/// A float's bits grow with its logarithm, so cutting these evenly also spreads scores that are tiny.
+fn span(edges: &[f64], bin: usize) -> (u64, u64) {
+    let low = bin.checked_sub(1).map_or(0, |before| edges[before].to_bits());
+    let high = edges.get(bin).map_or(1f64.to_bits() + 1, |edge| edge.to_bits());
+    (low, high - low)
 }
 
 /// The mean of some curves, at evenly spaced false positive rates.

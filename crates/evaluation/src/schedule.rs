@@ -1,15 +1,11 @@
 //! Decides, between a campaign's rounds, whether the next one evaluates and what it asks.
 
 use keyfold_api::{EvaluationTerms, Figures, Round, VoidReason};
-use keyfold_model::numbers::{NamedValues, Values};
+use keyfold_model::numbers::NamedValues;
 use serde::{Deserialize, Serialize};
 
-use crate::request::{FIRST_SCALE, SQUARED_ERROR, SUMS};
+use crate::scales::Scales;
 use crate::{Conclusion, Request};
-
-/// The scales that are tried in turn, for sums whose size is not known. Each has room for 2^16
-/// times as much as the one before, with as much more noise.
-const SCALES: [i32; 4] = [FIRST_SCALE, -26, -42, -58];
 
 /// The state of a campaign's evaluations, which the catalog stores as JSON.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -18,8 +14,8 @@ pub struct Schedule {
     evaluated: u64,
     /// The number of classes, once the sites have told it.
     classes: Option<u32>,
-    /// The scale that suited the latest evaluation's totals.
-    scale: Option<i32>,
+    /// The scales that suited the latest evaluation's totals.
+    scales: Option<Vec<i32>>,
     attempt: Option<Attempt>,
 }
 
@@ -67,15 +63,15 @@ impl Schedule {
         let Some((Attempt { request, .. }, round)) = unfinished else {
             let mut request = Request::new(terms);
             request.classes = request.classes.or(self.classes);
-            request.scale = self.scale.unwrap_or(FIRST_SCALE);
+            request.scales = self.scales.clone().map_or(request.scales, Scales::starting_at);
             return Decision::Ask(request);
         };
         let mut request = request.clone();
         match round.void.as_ref().map(|void| void.reason) {
             None => Decision::Ask(request),
-            Some(VoidReason::InvalidSum) => match SCALES.iter().find(|&&it| it < request.scale) {
-                Some(&wider) if request.has_unbounded_sums() => {
-                    request.scale = wider;
+            Some(VoidReason::InvalidSum) => match request.scales.widened() {
+                Some(wider) if !request.asks_for_classes() => {
+                    request.scales = wider;
                     Decision::Ask(request)
                 }
                 _ => Decision::GiveUp,
@@ -99,27 +95,12 @@ impl Schedule {
                 (self.classes, attempt.request) = (next.classes, next);
                 Ok(None)
             }
-            // The scale came from an earlier version's larger totals, and its noise would drown
-            // these. A scale that this version's own void rounds have led to is kept.
-            Conclusion::Done(_)
-                if self.scale == Some(attempt.request.scale) && scale_for(sums) > self.scale =>
-            {
-                self.scale = scale_for(sums);
-                attempt.request.scale = self.scale.unwrap_or(FIRST_SCALE);
-                Ok(None)
-            }
             Conclusion::Done(figures) => {
-                (self.evaluated, self.scale) = (attempt.version, scale_for(sums));
+                self.evaluated = attempt.version;
+                self.scales = Some(attempt.request.scales.powers.clone());
                 self.attempt = None;
                 Ok(Some(figures))
             }
         }
     }
-}
-
-/// The finest scale that has room for these totals.
-fn scale_for(sums: &NamedValues) -> Option<i32> {
-    let totals = [SQUARED_ERROR, SUMS].map(|name| sums.get(name).and_then(Values::real));
-    let largest = totals.into_iter().flatten().flatten().fold(0.0, |max, it| it.abs().max(max));
-    SCALES.into_iter().find(|&scale| largest < 2f64.powi(10 - scale))
 }

@@ -152,12 +152,11 @@ impl Request {
         if self.has(Metric::Mse) {
             put(SQUARED_ERROR, Values::Real(vec![predictions.squared_error()?]));
         }
-        if !self.sums.is_empty() {
-            let share = |name: &String| match predictions.sums.get(name) {
-                Some(&share) => Ok(share),
-                None => invalid(format!("the campaign's sum {name:?} is missing from `sums`")),
+        for (index, name) in self.sums.iter().enumerate() {
+            let Some(&share) = predictions.sums.get(name) else {
+                return invalid(format!("the campaign's sum {name:?} is missing from `sums`"));
             };
-            put(SUMS, Values::Real(self.sums.iter().map(share).collect::<Result<_, _>>()?));
+            put(&sum_name(index), Values::Real(vec![share]));
         }
         Ok(answer)
     }

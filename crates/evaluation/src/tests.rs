@@ -44,12 +44,17 @@ fn evaluate(metrics: &[Metric], sites: &[Predictions]) -> (Result<Figures, Strin
 
 #[test]
 fn the_auc_is_that_of_all_pairs_wherever_the_scores_are() {
-    let shapes: [(fn(f64) -> f64, u32); 5] = [
+    type Score = fn(f64) -> f64;
+    let shapes: [(Score, u32); 9] = [
         (|x| 1.0 / (1.0 + (-3.0 * x).exp()), 2),
-        (|x| 0.3 + 1e-6 * x, 3),
+        (|x| 0.3 + 1e-6 * x, 4),
         (|x| 1.0 - 1e-9 * (3.0 - x), 3),
         (|x| 10f64.powf(-100.0 + 30.0 * x), 3),
-        (|x| (x + 1.0).floor() / 4.0, 4),
+        (|x| (x + 1.0).floor() / 4.0, 8),
+        (|x| 0.7 + 1e-14 * x, 7),
+        (|x| 0.2 * (1.0 + (1e4 * x).rem_euclid(3.0).floor()) + 1e-13 * x, 7),
+        (|x| (30.0 * (x + 1.0)).round() / 100.0, 11),
+        (|_| 1.0, 3),
     ];
     let mut rng = StdRng::seed_from_u64(1);
     for (case, (score, most_rounds)) in shapes.into_iter().enumerate() {
@@ -64,7 +69,7 @@ fn the_auc_is_that_of_all_pairs_wherever_the_scores_are() {
         let (figures, rounds) = evaluate(&[Metric::Auc], &sites);
         let auc = figures.unwrap().metrics["auc"];
         assert!((auc - wins / 135_000.0).abs() < 0.001, "case {case}: {auc}");
-        assert!(rounds <= most_rounds + u32::from(case == 1), "case {case}: {rounds} rounds");
+        assert!(rounds <= most_rounds, "case {case}: {rounds} rounds");
     }
 }
 
@@ -180,13 +185,25 @@ fn a_sum_that_is_too_large_is_asked_again_with_more_room_and_then_given_up() {
     let (mut schedule, mut scales) = (Schedule::default(), Vec::new());
     let failed = round(1, Some("invalid_sum"));
     while let Decision::Ask(request) = schedule.decide(&terms, 1, false, Some(&failed)) {
-        scales.push(request.scale);
+        scales.push(request.scales.powers[0]);
         schedule = schedule.asking(1, 1, request);
     }
     assert_eq!(scales, [-10, -26, -42, -58]);
     assert!(matches!(schedule.decide(&terms, 1, true, Some(&failed)), Decision::GiveUp));
     let refused = round(1, Some("too_few_clients"));
     assert!(matches!(schedule.decide(&terms, 1, true, Some(&refused)), Decision::AskAgain(_)));
+}
+
+#[test]
+fn a_small_sum_keeps_a_fine_scale_beside_a_large_one() {
+    let mut terms = EvaluationTerms::new([Metric::Mse]);
+    terms.sums.push("small".into());
+    let mut site = Predictions::new(vec![0.0], vec![1e7]);
+    site.sums.insert("small".into(), -9.0);
+    let mut request = Request::new(&terms);
+    request.scales = request.scales.widened().unwrap().widened().unwrap();
+    let Ok(Conclusion::Ask(next)) = request.conclude(&add_up(&request, &[site])) else { panic!() };
+    assert_eq!(next.scales.powers, [-42, -10]);
 }
 
 #[test]
@@ -199,8 +216,8 @@ fn totals_that_have_shrunk_are_asked_again_at_a_finer_scale() {
         while let Decision::Ask(request) = schedule.decide(&terms, version, true, previous.as_ref())
         {
             number += 1;
-            scales.push(request.scale);
-            let fits = error * error * 2f64.powi(request.scale) < 1024.0;
+            scales.push(request.scales.powers[0]);
+            let fits = error * error * 2f64.powi(request.scales.powers[0]) < 1024.0;
             let sums = add_up(&request, &[Predictions::new(vec![0.0], vec![error])]);
             schedule = schedule.clone().asking(version, number, request);
             if fits {
