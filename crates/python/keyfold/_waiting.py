@@ -3,7 +3,7 @@
 import logging
 import math
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from keyfold._arguments import Duration, milliseconds
@@ -36,7 +36,7 @@ class Wait:
         """The campaign once it has ended."""
         while True:
             campaign = fetch()
-            self._log_news({})
+            self._log_news(is_question=False)
             if campaign.has_ended:
                 return campaign
             if not self._seconds_left():
@@ -52,7 +52,7 @@ class Wait:
             question = poll(round(seconds * 1000))
             if question["status"] != "waiting":
                 break
-            self._log_news(_QUESTION_WAITS)
+            self._log_news(is_question=True)
             if not self._seconds_left():
                 raise TimeoutError("the question is still waiting for its sites")
         if failure := question["failure"]:
@@ -63,12 +63,14 @@ class Wait:
     def _seconds_left(self) -> float:
         return max(0, self._deadline - time.monotonic())
 
-    def _log_news(self, waits: Mapping[str, str]) -> None:
+    def _log_news(self, *, is_question: bool) -> None:
         activity = self._activity()
         absent = [it for it in activity.absent if it.reason != "not_joined"]
         remarks = {f"{it.name or it.client} is absent: {it.detail}" for it in absent}
-        remarks.update(activity.warnings)
-        if wait := waits.get(activity.waiting_for or ""):
+        if not is_question:
+            # A study's only warning is about its list, and was logged when it was created.
+            remarks.update(activity.warnings)
+        elif wait := _QUESTION_WAITS.get(activity.waiting_for or ""):
             remarks.add(wait)
         for remark in sorted(remarks - self._logged):
             _log.warning("%s", remark)
