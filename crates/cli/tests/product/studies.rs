@@ -56,7 +56,7 @@ async fn whole_sums_are_exact_and_real_ones_are_close(deployment: &Deployment) {
 
     assert_eq!(sums["n"].whole().unwrap(), [0, -12, (1 << 111) - 1, 3 - 3 * (1 << 110)]);
     let (x, large) = (sums["x"].real().unwrap(), sums["large"].real().unwrap());
-    assert!((x[0] + 0.4).abs() < 1e-9 && (x[1] + 2046.999_999).abs() < 1e-9, "{x:?}");
+    assert!((x[0] + 0.4).abs() < 1e-9 && (x[1] + 2_046.999_999).abs() < 1e-9, "{x:?}");
     assert!((large[0] - 3_000_000_000_003.0).abs() < 0.5, "{large:?}");
     let first = campaign.ended(1).await;
     assert_eq!((first.round.kind, first.cohort.len()), (RoundKind::Sum, 3));
