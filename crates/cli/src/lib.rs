@@ -92,7 +92,7 @@ enum Command {
     Key(key::Command),
     /// Download the model of a campaign that has ended, as one of its sites
     FinalModel(final_model::FinalModel),
-    /// Join a study with a table, or check the table. It comes with the Python package
+    /// Join a study with a table. It comes with the Python package
     #[command(disable_help_flag = true)]
     Stats {
         #[arg(hide = true, trailing_var_arg = true, allow_hyphen_values = true)]
