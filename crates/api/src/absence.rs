@@ -43,6 +43,8 @@ pub enum AbsenceReason {
     SatOut,
     /// It does not accept the campaign's terms or model, and has left.
     Refused,
+    /// It has used all of its attempts in a private campaign, and has left.
+    OutOfAttempts,
     /// A reason that this release does not know.
     #[serde(other)]
     Unknown,
@@ -52,7 +54,7 @@ pub enum AbsenceReason {
 /// depend on the client's data.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub struct AbsenceReport {
-    /// One of `not_admitted`, `sat_out` and `refused`.
+    /// One of `not_admitted`, `sat_out`, `refused` and `out_of_attempts`.
     pub reason: AbsenceReason,
     /// An explanation for people.
     #[schema(max_length = 500)]

@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use crate::text::words;
-use crate::{Absence, CampaignId, CampaignSpec, ClientId, Phase, Progress, TenantId};
+use crate::{
+    Absence, CampaignId, CampaignSpec, ClientId, Phase, PrivacyStatus, Progress, TenantId,
+};
 
 /// A campaign: the federated training of one model, round after round, or else a study.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
@@ -43,7 +45,7 @@ pub enum CampaignState {
     Paused,
     /// Ended by its tenant, until it is resumed.
     Stopped,
-    /// Ended by its number of rounds or its early stop, until it is resumed.
+    /// Ended by its number of rounds, its early stop or its clients' attempts, until it is resumed.
     Completed,
     /// A state that this release does not know.
     #[serde(other)]
@@ -125,6 +127,9 @@ pub struct Activity {
     /// Warnings for people about what may spoil the campaign's result. The wording may change.
     #[serde(default)]
     pub warnings: Vec<String>,
+    /// What a private campaign has spent so far.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub privacy: Option<PrivacyStatus>,
 }
 
 /// What must happen for a campaign to move on.

@@ -25,7 +25,8 @@ pub struct EvaluationTerms {
     pub metrics: Vec<Metric>,
     /// The names of sums that each site works out itself. Their totals join the metrics.
     pub sums: Vec<String>,
-    /// The number of classes. Null asks the sites, in one round before the first evaluation.
+    /// The number of classes. Null asks the sites, in one round before the first evaluation. In a
+    /// private evaluation it means 2.
     #[schema(minimum = 2)]
     pub classes: Option<u32>,
     /// How long the campaign waits for an absent site before it does without its last evaluation.
@@ -96,6 +97,10 @@ pub struct Figures {
     /// With `calibration`, each bin that has any rows.
     #[serde(default)]
     pub calibration: Vec<CalibrationBin>,
+    /// In a private evaluation, the standard deviation of the noise in each metric. The number of rows
+    /// then has noise too.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub noise: BTreeMap<String, f64>,
 }
 
 /// The test rows whose scores are within one tenth.

@@ -81,6 +81,8 @@ pub enum Completion {
     Target,
     /// The early stop's metric has not improved for `patience` rounds.
     Plateau,
+    /// Too few clients of a private campaign have attempts left.
+    Attempts,
     /// A reason that this release does not know.
     #[serde(other)]
     Unknown,
@@ -144,7 +146,8 @@ impl Progress {
     /// The progress of a campaign that starts or resumes, with at most `rounds` to go.
     #[doc(hidden)]
     pub fn new(rounds: Option<u32>) -> Self {
-        Self { rounds_left: rounds, ..Self::default() }
+        let completion = (rounds == Some(0)).then_some(Completion::Rounds);
+        Self { rounds_left: rounds, completion, ..Self::default() }
     }
 
     /// The progress once a round with these metrics has published `model_version`.

@@ -7,8 +7,8 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::ClientId;
 use crate::text::words;
+use crate::{ClientId, Clipping};
 
 /// A step of a round in which clients send a message. The phases are listed in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema)]
@@ -156,6 +156,12 @@ pub struct Outcome {
     /// Why the campaign's scorer gave no figures, if it has one and did not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub unscored: Option<String>,
+    /// In a private campaign, the standard deviation of the noise in each metric.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub noise: BTreeMap<String, f64>,
+    /// In a private `train` round, the clip and how many units it reached.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub clipping: Option<Clipping>,
 }
 
 /// Why a round did not change the model.

@@ -1,6 +1,7 @@
 //! A study's questions, which its sites answer with sums, and the results that an analyst shows.
 
 use chrono::{DateTime, Utc};
+use keyfold_model::encoding::private::{PrivateSum, SIZES};
 use keyfold_model::numbers::{self, NamedValues, Vector};
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -29,6 +30,10 @@ pub struct NewQuestion {
     /// `scale`.
     #[schema(value_type = Vec<Object>)]
     pub vectors: Vec<Vector>,
+    /// In a private study, the length to which each unit's vector is scaled down. Null means the
+    /// study's `clip`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bound: Option<f64>,
 }
 
 /// A question that has been asked, with its sums once the sites have answered.
@@ -46,6 +51,9 @@ pub struct Question {
     /// For each vector by name, `{"whole": […]}` or `{"real": […]}`. Null unless it is answered.
     #[schema(value_type = Option<Object>)]
     pub sums: Option<NamedValues>,
+    /// In a private study, the standard deviation of the noise in each of those sums.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub noise: Option<f64>,
     /// Why it has no sums. Null unless it has failed.
     pub failure: Option<Void>,
 }
@@ -118,13 +126,30 @@ pub enum Plot {
 impl NewQuestion {
     /// Pairs a request with the vectors that answer it.
     pub fn new(request: Map<String, Value>, vectors: Vec<Vector>) -> Self {
-        Self { request, vectors }
+        Self { request, vectors, bound: None }
     }
 
     /// Finds the first field that breaks a rule.
     pub fn validate(&self) -> Result<(), Problem> {
         check_object("request", &self.request, MAX_REQUEST_BYTES)?;
         numbers::count(&self.vectors).map(drop).map_err(|error| Problem::invalid("vectors", error))
+    }
+
+    /// As [`Self::validate`], with the rules that depend on whether the study is private.
+    #[doc(hidden)]
+    pub fn validate_in(&self, is_private: bool) -> Result<(), Problem> {
+        self.validate()?;
+        match self.bound {
+            Some(_) if !is_private => Err(Problem::invalid("bound", "is only for a private study")),
+            Some(bound) if !SIZES.contains(&bound) => {
+                Err(Problem::invalid("bound", "must be from 2^-30 to 2^31"))
+            }
+            _ if is_private && !PrivateSum::can_carry(&self.vectors) => Err(Problem::invalid(
+                "vectors",
+                "must all be real and have no scale, in a private study",
+            )),
+            _ => Ok(()),
+        }
     }
 }
 

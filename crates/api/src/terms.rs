@@ -1,6 +1,7 @@
 //! What a client can check about a campaign before it goes online.
 
 use keyfold_model::Schema;
+use keyfold_privacy::Terms;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
@@ -39,4 +40,9 @@ pub struct CampaignTerms {
     /// What a study tells its sites, such as its columns. Null unless the campaign is a study.
     #[schema(value_type = Option<Object>)]
     pub study: Option<Map<String, Value>>,
+    /// The terms of differential privacy that every round's descriptor repeats, if there are any.
+    #[schema(value_type = Option<Object>)]
+    pub privacy: Option<Terms>,
+    /// A private campaign's name, for the client's ledger.
+    pub name: Option<String>,
 }

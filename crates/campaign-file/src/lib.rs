@@ -117,7 +117,7 @@ impl CampaignFile {
         if self.strict {
             spec.make_strict();
         }
-        spec.settle_protocol();
+        spec.settle();
         spec.validate().map(|()| spec)
     }
 

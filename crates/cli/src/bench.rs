@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
 use keyfold_kernel::Kernel;
-use keyfold_measure::{Costs, CpuMeter, bench};
+use keyfold_measure::{Costs, CpuMeter, Variant, bench};
 use keyfold_protocol::Version;
 use serde_json::json;
 
@@ -25,6 +25,9 @@ pub(crate) struct Bench {
     #[arg(long, value_name = "1|2", default_value_t = 1)]
     #[arg(value_parser = value_parser!(u8).range(1..=2))]
     protocol: u8,
+    /// Add the noise of differential privacy, in version 2
+    #[arg(long, conflicts_with = "protocol")]
+    private: bool,
     /// portable, avx2, avx512 or avx512-ifma [default: the fastest here]
     #[arg(long, value_name = "NAME")]
     kernel: Option<String>,
@@ -32,7 +35,7 @@ pub(crate) struct Bench {
 
 impl Bench {
     pub(crate) async fn run(self, output: Output) -> Result<()> {
-        let Self { params, clients, protocol, kernel } = self;
+        let Self { params, clients, protocol, private, kernel } = self;
         ensure!(
             params * u64::from(clients) <= MAX_VALUES,
             "--params times --clients must be at most {MAX_VALUES}, since all uploads are in memory"
@@ -42,9 +45,11 @@ impl Bench {
             let kernel = kernels.iter().find(|it| it.name().eq_ignore_ascii_case(&name));
             kernel.with_context(|| format!("--kernel: this processor has {kernels:?}"))?.choose();
         }
+        let protocol = if private { 2 } else { protocol };
         let version = if protocol == 1 { Version::One } else { Version::Two };
+        let variant = if private { Variant::Private } else { Variant::Plain(version) };
         let Costs { client, server, storage_checks, upload_bytes } =
-            tokio::task::spawn_blocking(move || bench(params, clients, version)).await??;
+            tokio::task::spawn_blocking(move || bench(params, clients, variant)).await??;
 
         let kernel = Kernel::best().name();
         let share = upload_bytes as f64 / (4 * params) as f64;
@@ -60,6 +65,7 @@ impl Bench {
             "params": params,
             "clients": clients,
             "protocol": protocol,
+            "private": private,
             "kernel": kernel,
             "client_cpu_ms": client.total(),
             "server_cpu_ms": server.total(),

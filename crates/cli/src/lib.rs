@@ -5,6 +5,7 @@
 mod admin;
 mod advice;
 mod bench;
+mod budget;
 mod demo;
 mod dry_run;
 mod final_model;
@@ -13,6 +14,7 @@ mod key;
 mod loadtest;
 mod maintenance;
 mod output;
+mod privacy;
 mod profile;
 mod serve;
 mod signal;
@@ -50,6 +52,8 @@ const LISTED_FIRST: &[&str] = &[
     "key",
     "final-model",
     "stats",
+    "privacy",
+    "budget",
     "invitation",
     "credential",
     "tenant",
@@ -98,6 +102,11 @@ enum Command {
         #[arg(hide = true, trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<OsString>,
     },
+    /// Work out the noise that an ε needs, or the ε that a noise gives
+    Privacy(privacy::Privacy),
+    /// Set this site's privacy budget, and see what campaigns have taken out of it
+    #[command(subcommand)]
+    Budget(budget::Command),
     /// Save a server's URL and credential, and switch between servers
     #[command(subcommand)]
     Profile(profile::Command),
@@ -163,6 +172,8 @@ async fn run(command: Command, output: Output) -> Result<()> {
         Command::Stats { .. } => anyhow::bail!(
             "run `keyfold stats` from the Python package, with its extra `stats`, and put no flag before `stats`"
         ),
+        Command::Privacy(privacy) => privacy.run(output),
+        Command::Budget(command) => command.run(output),
         Command::Profile(command) => interruptible(command.run(output)).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -36,6 +36,14 @@ pub(crate) fn sum_name(index: usize) -> String {
     format!("sum_{index}")
 }
 
+/// A request as a descriptor holds it.
+pub(crate) fn to_object(request: &impl Serialize) -> Map<String, Value> {
+    let Ok(Value::Object(object)) = serde_json::to_value(request) else {
+        unreachable!("a struct is a JSON object")
+    };
+    object
+}
+
 /// The request of one `sum` round in an evaluation.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Request {
@@ -87,10 +95,7 @@ impl Request {
 
     /// The request with its vectors, as a round's descriptor holds them.
     pub fn to_question(&self) -> NewQuestion {
-        let Ok(Value::Object(request)) = serde_json::to_value(self) else {
-            unreachable!("a struct is a JSON object")
-        };
-        NewQuestion::new(request, self.vectors())
+        NewQuestion::new(to_object(self), self.vectors())
     }
 
     /// The vectors with which a site answers.

@@ -29,10 +29,17 @@ pub(crate) fn usual_edges(bins: usize) -> Vec<f64> {
     (1..bins).map(log_odds).map(edge).collect()
 }
 
+/// Where a score counts among all histograms. Each curve has one for its negative rows, and then one
+/// for its positive rows.
+pub(crate) fn cell(curve: usize, edges: &[f64], score: f64, is_positive: bool) -> usize {
+    (2 * curve + usize::from(is_positive)) * (edges.len() + 1)
+        + edges.partition_point(|&edge| edge <= score)
+}
+
 /// One class against the rest: the share of its negative and of its positive rows in each bin.
 pub(crate) struct Curve {
-    negative: Vec<f64>,
-    positive: Vec<f64>,
+    pub negative: Vec<f64>,
+    pub positive: Vec<f64>,
 }
 
 impl Curve {

@@ -6,8 +6,8 @@ use std::iter::zip;
 use keyfold_api::{Figures, Metric};
 use keyfold_model::numbers::{NamedValues, Values};
 
-use crate::Conclusion;
 use crate::request::*;
+use crate::{Conclusion, roc};
 
 /// How far outside 0 to 1 rounding may have taken a probability.
 const ROUNDING: f64 = 1e-6;
@@ -23,16 +23,18 @@ pub struct Predictions {
     pub scores: Vec<f64>,
     /// This site's share of each of the campaign's `evaluation.sums`.
     pub sums: BTreeMap<String, f64>,
+    /// For a private evaluation, a number for each row's patient. If it is empty, each row is a unit.
+    pub patients: Vec<u64>,
 }
 
 /// Why a site's predictions cannot be counted. It is for the site's own operator alone.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct InvalidPredictions(String);
+pub struct InvalidPredictions(pub(crate) String);
 
 /// One test row of a classifier.
-struct Row<'a> {
-    label: usize,
+pub(crate) struct Row<'a> {
+    pub label: usize,
     /// One probability for two classes, and otherwise one for each class.
     scores: &'a [f64],
 }
@@ -40,7 +42,7 @@ struct Row<'a> {
 impl Predictions {
     /// Pairs each row's label with its scores, and has no sums.
     pub fn new(labels: Vec<f64>, scores: Vec<f64>) -> Self {
-        Self { labels, scores, sums: BTreeMap::new() }
+        Self { labels, scores, ..Self::default() }
     }
 
     /// The number of scores in each row, unless there are no rows.
@@ -56,31 +58,36 @@ impl Predictions {
     }
 
     fn rows(&self, classes: usize) -> Result<Vec<Row<'_>>, InvalidPredictions> {
-        let Some(columns) = self.columns()? else { return Ok(Vec::new()) };
-        if columns.max(2) != classes {
+        self.each_row(Some(classes))?.collect()
+    }
+
+    /// Each row, or why it is not valid. The scores must be for this many `classes`, if that is known.
+    pub(crate) fn each_row(
+        &self,
+        classes: Option<usize>,
+    ) -> Result<impl Iterator<Item = Result<Row<'_>, InvalidPredictions>>, InvalidPredictions> {
+        let columns = self.columns()?;
+        if let Some((columns, classes)) = columns.zip(classes)
+            && columns.max(2) != classes
+        {
             return invalid(format!(
                 "the scores are for {} classes, and the evaluation has {classes}",
                 columns.max(2)
             ));
         }
-        let mut rows = Vec::with_capacity(self.labels.len());
-        for (index, (&label, scores)) in zip(&self.labels, self.scores.chunks(columns)).enumerate()
-        {
-            if label.fract() != 0.0 || !(0.0..classes as f64).contains(&label) {
-                return invalid(format!(
-                    "the label at index {index} is {label}: give classes from 0 to {}",
-                    classes - 1
-                ));
-            }
-            if !scores.iter().all(|score| (-ROUNDING..=1.0 + ROUNDING).contains(score)) {
-                return invalid(format!(
-                    "a score at index {index} is not from 0 to 1: give probabilities, as from a sigmoid or a softmax"
-                ));
-            }
-            let scores = if columns == 2 { &scores[1..] } else { scores };
-            rows.push(Row { label: label as usize, scores });
+        let rows = zip(&self.labels, self.scores.chunks(columns.unwrap_or(1))).enumerate();
+        Ok(rows.map(|(index, (&label, scores))| Row::new(index, label, scores)))
+    }
+
+    /// The patient of each row, or none at all.
+    pub(crate) fn checked_patients(&self) -> Result<&[u64], InvalidPredictions> {
+        let (labels, patients) = (self.labels.len(), self.patients.len());
+        if patients != 0 && patients != labels {
+            return invalid(format!(
+                "there are {labels} labels and {patients} patients: give one for each row"
+            ));
         }
-        Ok(rows)
+        Ok(&self.patients)
     }
 
     /// With a column for each class, it is that of the probabilities, as in the Brier score.
@@ -96,9 +103,28 @@ impl Predictions {
     }
 }
 
-impl Row<'_> {
+impl<'a> Row<'a> {
+    fn new(index: usize, label: f64, scores: &'a [f64]) -> Result<Self, InvalidPredictions> {
+        let classes = scores.len().max(2);
+        if label.fract() != 0.0 || !(0.0..classes as f64).contains(&label) {
+            return invalid(format!(
+                "the label at index {index} is {label}: give classes from 0 to {}",
+                classes - 1
+            ));
+        }
+        if !scores.iter().all(|score| (-ROUNDING..=1.0 + ROUNDING).contains(score)) {
+            return invalid(format!(
+                "a score at index {index} is not from 0 to 1: give probabilities, as from a sigmoid or a softmax"
+            ));
+        }
+        Ok(Self {
+            label: label as usize,
+            scores: if scores.len() == 2 { &scores[1..] } else { scores },
+        })
+    }
+
     /// The likeliest class. Of equally likely ones, it is the first.
-    fn predicted(&self) -> usize {
+    pub(crate) fn predicted(&self) -> usize {
         match self.scores {
             [score] => usize::from(*score > 0.5),
             scores => (0..scores.len())
@@ -107,7 +133,7 @@ impl Row<'_> {
     }
 
     /// For each ROC curve, the row's score and whether it is of that curve's class.
-    fn against_the_rest(&self) -> impl Iterator<Item = (f64, bool)> {
+    pub(crate) fn against_the_rest(&self) -> impl Iterator<Item = (f64, bool)> {
         let first = usize::from(self.scores.len() == 1);
         zip(first.., self.scores).map(|(class, &score)| (score, class == self.label))
     }
@@ -181,9 +207,8 @@ fn outcome_cells(row: &Row<'_>) -> impl Iterator<Item = usize> + use<> {
 fn score_histograms(rows: &[Row<'_>], edges: &[Vec<f64>]) -> Values {
     let bins = edges[0].len() + 1;
     let cells = rows.iter().flat_map(|row| zip(row.against_the_rest(), edges).enumerate());
-    let cells = cells.map(|(curve, ((score, is_positive), edges))| {
-        (2 * curve + usize::from(is_positive)) * bins + edges.partition_point(|&edge| edge <= score)
-    });
+    let cells = cells
+        .map(|(curve, ((score, is_positive), edges))| roc::cell(curve, edges, score, is_positive));
     histogram(2 * edges.len() * bins, cells)
 }
 

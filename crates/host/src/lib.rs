@@ -29,4 +29,4 @@ pub use local_services::LocalServices;
 pub use sandbox::Sandbox;
 pub use scoring::NoScorers;
 pub use service::{Service, bind};
-pub use simulate::simulate;
+pub use simulate::{simulate, simulate_records};

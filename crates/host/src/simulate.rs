@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use anyhow::{Result, bail};
 use futures_util::future::try_join_all;
-use keyfold_sdk::{Event, Model, Trainer};
+use keyfold_sdk::{Event, Model, Participant, RecordTrainer, Trainer};
 use tokio::sync::mpsc;
 
 use crate::sandbox::Sandbox;
@@ -14,8 +14,28 @@ use crate::sandbox::Sandbox;
 /// `on_model` sees each round's new model. A void round, or a client that sits out, is an error.
 pub async fn simulate(
     sandbox: Sandbox,
-    mut model: Model,
+    model: Model,
     trainers: Vec<impl Trainer>,
+    on_model: impl FnMut(&Model) -> Result<()>,
+) -> Result<Model> {
+    run(sandbox, model, trainers, Participant::run, on_model).await
+}
+
+/// As [`simulate`], for a private campaign whose unit is `record`.
+pub async fn simulate_records(
+    sandbox: Sandbox,
+    model: Model,
+    trainers: Vec<impl RecordTrainer>,
+    on_model: impl FnMut(&Model) -> Result<()>,
+) -> Result<Model> {
+    run(sandbox, model, trainers, Participant::run_records, on_model).await
+}
+
+async fn run<T, F: Future<Output = keyfold_sdk::Result<()>>>(
+    sandbox: Sandbox,
+    mut model: Model,
+    trainers: Vec<T>,
+    take_part: impl Fn(Participant, T) -> F,
     mut on_model: impl FnMut(&Model) -> Result<()>,
 ) -> Result<Model> {
     sandbox.admin.upload_model(sandbox.campaign, &model).await?;
@@ -29,7 +49,7 @@ pub async fn simulate(
             drop(sender.send((index, event.clone())));
             ControlFlow::Continue(())
         });
-        clients.push(participant.run(trainer));
+        clients.push(take_part(participant, trainer));
     }
     drop(sender);
 

@@ -46,6 +46,13 @@ impl AtomicFile {
         Ok(())
     }
 
+    /// Like [`Self::commit`], but on Unix it fails unless the rename too is known to be on the disk.
+    pub fn commit_durably(self) -> io::Result<()> {
+        self.file.as_file().sync_all()?;
+        self.file.persist(&self.destination)?;
+        if cfg!(unix) { File::open(folder(&self.destination))?.sync_all() } else { Ok(()) }
+    }
+
     /// Like [`Self::commit`], but if the destination exists, keeps it and discards this file.
     pub fn commit_if_absent(self) -> io::Result<()> {
         self.file.as_file().sync_all()?;

@@ -90,12 +90,14 @@ pub trait Element: Arithmetic + CheckedBitPattern + NoUninit {
 /// The conversions and the subtraction that each element type provides. It is not exported, so no
 /// other crate can implement [`Element`].
 ///
-/// Clients call `change` and `to_integer` on their secret updates, so neither may branch.
+/// Clients call `change`, `widen` and `to_integer` on their secret updates, so none may branch.
 #[allow(unreachable_pub)]
 pub trait Arithmetic: Copy + Sync {
     /// Returns `trained − received`, or 0 if the two have the same bits, even those of a NaN or an
     /// infinity.
     fn change(trained: Self, received: Self, ct: ConstantTime) -> f64;
+    /// The same as `to_float`, which is quicker but may branch.
+    fn widen(self, ct: ConstantTime) -> f64;
     fn to_float(self) -> f64;
     fn to_integer(self) -> i128;
     /// Converts to the nearest finite value of this type.
@@ -114,8 +116,12 @@ macro_rules! floats {
         impl Arithmetic for $type {
             #[inline(always)]
             fn change(trained: Self, received: Self, ct: ConstantTime) -> f64 {
-                let difference = $widen(trained, ct) - $widen(received, ct);
+                let difference = trained.widen(ct) - received.widen(ct);
                 ct.keep_if((trained.to_bits() ^ received.to_bits()).into(), difference)
+            }
+            #[inline(always)]
+            fn widen(self, ct: ConstantTime) -> f64 {
+                $widen(self, ct)
             }
             #[inline(always)]
             fn to_float(self) -> f64 {
@@ -156,6 +162,10 @@ macro_rules! integers {
                 // each of which is exact.
                 let change = trained.to_integer() - received.to_integer();
                 (change >> 32) as i64 as f64 * 4_294_967_296.0 + f64::from(change as u32)
+            }
+            #[inline(always)]
+            fn widen(self, ct: ConstantTime) -> f64 {
+                Self::change(self, Self::default(), ct)
             }
             #[inline(always)]
             fn to_float(self) -> f64 {

@@ -53,6 +53,11 @@ impl Model {
         self.tensors.iter_mut().map(|(name, tensor)| (name.as_str(), tensor))
     }
 
+    /// Returns `len` elements of a tensor from index `start`. It must exist, and hold `T`.
+    pub(crate) fn part<T: Element>(&self, name: &str, start: usize, len: usize) -> &[T] {
+        self.tensors[name].part(start, len)
+    }
+
     /// Returns the name, type and shape of every tensor.
     pub fn schema(&self) -> Schema {
         Schema(

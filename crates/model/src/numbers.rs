@@ -14,7 +14,7 @@ use crate::encoding::{FRACTION_BITS, power_of_two, to_fixed_point};
 /// Every number that travels is below 2 to this power in size.
 const NUMBER_BITS: i32 = 110;
 /// The standard deviation of a real number's noise, in steps of the fixed point.
-const NOISE_STEPS: f64 = 16.0;
+pub(crate) const NOISE_STEPS: f64 = 16.0;
 const MAX_VECTORS: usize = 256;
 const MAX_NAME_BYTES: usize = 400;
 const SCALES: RangeInclusive<i32> = -256..=256;

@@ -30,6 +30,11 @@ impl RunningStatistics {
         floats.map(|(name, _)| name.as_str()).find(|name| is_suspect(name) && !self.includes(name))
     }
 
+    /// The first tensor that a pattern matches.
+    pub fn first_in<'a>(&self, schema: &'a Schema) -> Option<&'a str> {
+        schema.0.keys().map(String::as_str).find(|name| self.includes(name))
+    }
+
     pub(crate) fn includes(&self, name: &str) -> bool {
         self.0.iter().any(|pattern| matches(pattern, name))
     }

@@ -1,7 +1,8 @@
 //! The descriptor, which states a round's terms so that every party works from the same ones.
 
 use keyfold_model::Schema;
-use keyfold_model::encoding::{Encoding, EncodingError, Layout, PRECISIONS};
+use keyfold_model::encoding::private::{PrivacyError, PrivateTraining};
+use keyfold_model::encoding::{Encoding, EncodingError, Layout, PRECISIONS, Range};
 use keyfold_model::numbers::{Vector, VectorError};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -95,6 +96,9 @@ pub struct Descriptor {
     /// In version 2, the vectors that hold the metrics and integer scalars.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub vectors: Vec<Vector>,
+    /// In a campaign with differential privacy, its terms and how units are bounded.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub privacy: Option<PrivateTraining>,
 }
 
 /// A reference to the model that a round starts from, by which a client checks what it downloads.
@@ -151,6 +155,9 @@ pub enum DescriptorError {
     /// The list of a `sum` round is too long, or its identities are not sorted and distinct.
     #[error("the round's list must be up to {MAX_HOLDERS} distinct identities, in order")]
     List,
+    /// Its terms of privacy are not valid, or do not fit the rest of it.
+    #[error(transparent)]
+    Privacy(#[from] PrivacyError),
 }
 
 /// A descriptor that has been parsed and checked, with the id and the packing that follow from it.
@@ -165,6 +172,28 @@ impl Descriptor {
     /// Encodes the descriptor as JSON. Keep these bytes, since the round's id is their hash.
     pub fn to_bytes(&self) -> Vec<u8> {
         serde_json::to_vec(self).expect("a descriptor's maps have strings for keys")
+    }
+
+    /// The smallest size at which any element of a client's change is cut off.
+    pub(crate) fn least_range(&self) -> Range {
+        match &self.privacy {
+            Some(PrivateTraining { terms, clip, .. }) => Range::within(
+                clip * PrivateTraining::clamp_in_clips(terms, self.encoding.precision),
+            ),
+            None => self.encoding.ranges.values().copied().min().unwrap_or(Range::MAX),
+        }
+    }
+
+    /// Checks that the rest of a private round is as its terms of privacy say.
+    fn check_privacy(&self, privacy: &PrivateTraining) -> Result<(), PrivacyError> {
+        privacy.check(&self.encoding)?;
+        PrivacyError::unless_all([
+            ("version", self.scheme.formats() == Version::Two),
+            ("minimum cohort", self.min_cohort == privacy.terms.min_cohort),
+            ("colluders", self.colluders == privacy.terms.colluders),
+            ("weights", self.equal_weights),
+            ("vectors", self.vectors == privacy.vectors()),
+        ])
     }
 }
 
@@ -184,6 +213,7 @@ impl CheckedDescriptor {
         let packing = Packing::new(precision, roster)
             .filter(|_| PRECISIONS.contains(&precision))
             .ok_or(DescriptorError::Precision { precision, roster })?;
+        descriptor.privacy.iter().try_for_each(|privacy| descriptor.check_privacy(privacy))?;
 
         let (shape, vectors) = match id.version {
             Version::One => (SealShape::KEY, Vec::new()),
@@ -198,6 +228,7 @@ impl CheckedDescriptor {
             shape,
             vectors,
             list: None,
+            privacy: descriptor.privacy.as_ref().map(PrivateTraining::seal),
         };
         Ok(Self { descriptor, packing, seal_terms })
     }
@@ -224,7 +255,11 @@ impl CheckedDescriptor {
 
     /// Lays out the upload for a model with these tensors, if the round's encoding fits it.
     pub fn layout(&self, schema: Schema) -> Result<Layout, EncodingError> {
-        let layout = Layout::new(schema, self.descriptor.encoding.clone())?;
+        let encoding = self.descriptor.encoding.clone();
+        if let Some(privacy) = &self.descriptor.privacy {
+            return Layout::private(schema, encoding, privacy.clone());
+        }
+        let layout = Layout::new(schema, encoding)?;
         match self.id().version {
             Version::One => Ok(layout),
             Version::Two if layout.sealed_vectors() == self.descriptor.vectors => {

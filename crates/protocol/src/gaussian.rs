@@ -3,11 +3,15 @@
 //! This is the Box–Muller transform. The system's logarithm and sine use branches and tables, so
 //! both are computed here from their series.
 
-use std::f64::consts::{FRAC_1_SQRT_2, FRAC_PI_2, LN_2};
+use std::f64::consts::{FRAC_PI_2, LN_2, SQRT_2};
 
+use keyfold_kernel::Kernel;
 use zeroize::Zeroize;
 
 use crate::prg::{Prg, wipe};
+
+/// The number of pairs of samples that [`fill_normal`] makes at a time.
+const PAIRS: usize = 128;
 
 /// A secret stream of independent samples, whose tails are right out to 13.3.
 pub(crate) struct Gaussian {
@@ -23,7 +27,7 @@ impl Gaussian {
 
     pub(crate) fn sample(&mut self) -> f64 {
         self.second.take().unwrap_or_else(|| {
-            let mut words = [0; 6];
+            let mut words = [0; 3];
             self.prg.fill(&mut words);
             let [first, second] = box_muller(words);
             wipe(&mut words);
@@ -39,40 +43,101 @@ impl Drop for Gaussian {
     }
 }
 
-/// Turns 128 bits for the radius and 64 for the angle into two samples.
-fn box_muller(words: [u32; 6]) -> [f64; 2] {
-    let (radius, angle) = words.split_at(4);
-    let radius = (-2.0 * ln(fraction(radius))).abs().sqrt();
-    // The series are short for a quarter of the angle, which is then doubled twice.
-    let (mut cos, mut sin) = cos_sin(FRAC_PI_2 * (fraction(angle) - 0.5));
-    for _ in 0..2 {
-        (cos, sin) = ((cos - sin) * (cos + sin), 2.0 * sin * cos);
+/// Fills `samples`, whose length must be a multiple of 256. It is many times faster than
+/// [`Gaussian::sample`], and takes the stream's words in another order.
+pub(crate) fn fill_normal(kernel: Kernel, mut prg: Prg, samples: &mut [f64]) {
+    let (batches, []) = samples.as_chunks_mut::<{ 2 * PAIRS }>() else {
+        panic!("no sample may be left without noise")
+    };
+    let (mut words, mut radii) = ([[0; PAIRS]; 3], [0.0; PAIRS]);
+    for batch in batches {
+        prg.fill(words.as_flattened_mut());
+        let ([low, high, angle], (first, second)) = (&words, batch.split_at_mut(PAIRS));
+        // Short loops let the processor work on many pairs at once.
+        kernel.run(
+            #[inline(always)]
+            || {
+                for pair in 0..PAIRS {
+                    radii[pair] = radius(low[pair], high[pair]);
+                }
+                for pair in 0..PAIRS {
+                    let (cos, sin) = direction(angle[pair]);
+                    (first[pair], second[pair]) = (radii[pair] * cos, radii[pair] * sin);
+                }
+            },
+        );
     }
+    wipe(words.as_flattened_mut());
+    wipe(&mut radii);
+}
+
+/// Turns 128 bits for the radius and 64 for the angle into two samples.
+fn box_muller([low, high, angle]: [u64; 3]) -> [f64; 2] {
+    let (radius, (cos, sin)) = (radius(low, high), direction(angle));
     [radius * cos, radius * sin]
 }
 
-/// Reads little-endian words as an integer x of n bits, and returns (x + ½) / 2^n.
-fn fraction(words: &[u32]) -> f64 {
-    words.iter().fold(0.5, |low, &word| (low + f64::from(word)) / (1u64 << 32) as f64)
+#[inline(always)]
+fn radius(low: u64, high: u64) -> f64 {
+    (-2.0 * ln(fraction(high, fraction(low, 0.5)))).abs().sqrt()
 }
 
-/// The natural logarithm of a positive, normal `x`.
+/// The cosine and sine of a uniform angle.
+#[inline(always)]
+fn direction(angle: u64) -> (f64, f64) {
+    // The series are short for a quarter of the angle, which is then doubled twice.
+    let (mut cos, mut sin) = cos_sin(FRAC_PI_2 * (fraction(angle, 0.5) - 0.5));
+    for _ in 0..2 {
+        (cos, sin) = ((cos - sin) * (cos + sin), 2.0 * sin * cos);
+    }
+    (cos, sin)
+}
+
+/// Returns (`word` + `rest`) / 2^64.
+#[inline(always)]
+fn fraction(word: u64, rest: f64) -> f64 {
+    const HALF_WORD: f64 = 1.0 / (1u64 << 32) as f64;
+    ((rest + to_float(word & 0xffff_ffff)) * HALF_WORD + to_float(word >> 32)) * HALF_WORD
+}
+
+/// Converts an `x` below 2^52. Unlike a cast, this has no branch and can be vectorised.
+#[inline(always)]
+fn to_float(x: u64) -> f64 {
+    const SHIFT: f64 = (1u64 << 52) as f64;
+    f64::from_bits(SHIFT.to_bits() | x) - SHIFT
+}
+
+/// The natural logarithm of an `x` from 2^−200 to 1.
+#[inline(always)]
 fn ln(x: f64) -> f64 {
-    // This splits x into 2^exponent · m, with m from √½ to √2.
-    let exponent = (x.to_bits() as i64 - FRAC_1_SQRT_2.to_bits() as i64) >> 52;
-    let m = f64::from_bits((x.to_bits() as i64 - (exponent << 52)) as u64);
+    // This splits x into m / 2^halvings, with m from √½ to √2.
+    let halvings = (SQRT_2.to_bits() - x.to_bits()) >> 52;
+    let m = f64::from_bits(x.to_bits() + (halvings << 52));
     let t = (m - 1.0) / (m + 1.0);
-    let series = (0..11).rfold(0.0, |sum, k| sum * (t * t) + 1.0 / f64::from(2 * k + 1));
-    exponent as f64 * LN_2 + 2.0 * t * series
+    let terms = [1.0, 3.0, 5.0, 7.0, 9.0, 11.0, 13.0, 15.0, 17.0].map(|odd: f64| 2.0 / odd);
+    t * polynomial(terms, t * t) - to_float(halvings) * LN_2
 }
 
 /// The cosine and sine of an `x` of at most π/4 in size.
+#[inline(always)]
 fn cos_sin(x: f64) -> (f64, f64) {
-    let series = |offset: i32| {
-        let divisor = |k: i32| f64::from((2 * k + offset - 1) * (2 * k + offset));
-        (1..9).rfold(1.0, |sum, k| 1.0 - sum * (x * x) * divisor(k).recip())
-    };
-    (series(0), x * series(1))
+    (polynomial(const { taylor::<8>(0) }, x * x), x * polynomial(const { taylor::<8>(1) }, x * x))
+}
+
+/// The first coefficients of the cosine's series if `power` is 0, and of the sine's if it is 1.
+const fn taylor<const N: usize>(power: usize) -> [f64; N] {
+    let (mut terms, mut k) = ([1.0; N], 1);
+    while k < N {
+        terms[k] = -terms[k - 1] / ((2 * k + power - 1) * (2 * k + power)) as f64;
+        k += 1;
+    }
+    terms
+}
+
+/// Evaluates a polynomial whose constant coefficient comes first.
+#[inline(always)]
+fn polynomial<const N: usize>(coefficients: [f64; N], x: f64) -> f64 {
+    (0..N - 1).rfold(coefficients[N - 1], |sum, k| sum * x + coefficients[k])
 }
 
 #[cfg(test)]
@@ -99,9 +164,26 @@ mod tests {
     }
 
     #[test]
+    fn every_kernel_fills_in_the_samples_of_the_streams_words() {
+        let stream = || SecretKey([2; 32]).stream(5);
+        let mut words = [0; 3 * PAIRS * 4];
+        stream().fill(&mut words);
+        let expected = words.chunks(3 * PAIRS).flat_map(|words| {
+            let pair = |it| box_muller([words[it], words[PAIRS + it], words[2 * PAIRS + it]]);
+            [0, 1].map(|half| Vec::from_iter((0..PAIRS).map(|it| pair(it)[half]))).concat()
+        });
+        let expected = Vec::from_iter(expected);
+        for kernel in Kernel::available() {
+            let mut samples = vec![0.0; expected.len()];
+            fill_normal(kernel, stream(), &mut samples);
+            assert_eq!(samples, expected, "{kernel:?}");
+        }
+    }
+
+    #[test]
     fn the_radius_goes_from_0_to_beyond_13_3() {
-        let radius = |word| box_muller([word; 6]).into_iter().fold(0.0, f64::hypot);
-        assert_eq!(radius(u32::MAX), 0.0);
+        let radius = |word| box_muller([word; 3]).into_iter().fold(0.0, f64::hypot);
+        assert_eq!(radius(u64::MAX), 0.0);
         assert!((13.3..13.4).contains(&radius(0)));
     }
 

@@ -6,7 +6,8 @@
 //! pads over the *cohort*, the clients in the sum, so the server learns only the sum of the keys.
 //!
 //! Version 2 adds ML-KEM to each pad with a holder, and exact numbers that travel beside the key. A
-//! `sum` round has only those numbers, and no upload.
+//! `sum` round has only those numbers, and no upload. In a *private* round, each client adds a share of
+//! Gaussian noise to all that it sends.
 //!
 //! The manual's page on the protocol explains the design and defines the symbols used here, and its
 //! page on formats gives every byte. "The paper" is Yang et al., arXiv 2306.08970, whose parties

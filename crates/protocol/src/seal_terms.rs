@@ -1,5 +1,6 @@
 //! The terms that every kind of round shares: those of the steps from the roll call on.
 
+use keyfold_model::encoding::private::PrivateSum;
 use keyfold_model::numbers::{RealLimit, Vector};
 
 use crate::{ExchangeKey, Identity, RoundId, SealShape};
@@ -17,6 +18,8 @@ pub struct SealTerms {
     pub(crate) vectors: Vec<Vector>,
     /// In a `sum` round, the sorted identities that the key holders and the cohort must both equal.
     pub(crate) list: Option<Vec<Identity>>,
+    /// In a private round, the noise with which those numbers travel.
+    pub(crate) privacy: Option<PrivateSum>,
 }
 
 impl SealTerms {

@@ -3,6 +3,7 @@
 //! It holds the request, the model's digest and the vectors. Otherwise a server could ask one site
 //! the question, and the others for nothing.
 
+use keyfold_model::encoding::private::{PrivacyError, PrivateSum};
 use keyfold_model::numbers::Vector;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -41,6 +42,9 @@ pub struct SumDescriptor {
     pub list: Vec<Identity>,
     /// c, the number of colluding sites to withstand.
     pub colluders: u32,
+    /// In a campaign with differential privacy, its terms and the request's bound.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub privacy: Option<PrivateSum>,
 }
 
 /// A [`SumDescriptor`] that has been parsed and checked.
@@ -62,12 +66,19 @@ impl CheckedSum {
     pub fn parse(bytes: &[u8]) -> Result<Self, DescriptorError> {
         let (id, descriptor): (_, SumDescriptor) =
             parse_as(RoundKind::Sum, &[SchemeId::keyfold(Version::Two)], bytes)?;
-        let SumDescriptor { list, vectors, colluders, opening_key, .. } = &descriptor;
+        let SumDescriptor { list, vectors, colluders, opening_key, privacy, .. } = &descriptor;
         if list.len() > MAX_HOLDERS as usize || !list.is_sorted_by(|a, b| a < b) {
             return Err(DescriptorError::List);
         }
         let sites = list.len() as u32;
         check_sizes(*colluders, sites, sites)?;
+        if let Some(privacy) = privacy {
+            privacy.check(vectors)?;
+            PrivacyError::unless_all([
+                ("list", sites >= privacy.terms.min_cohort),
+                ("colluders", *colluders == privacy.terms.colluders),
+            ])?;
+        }
         let seal_terms = SealTerms {
             round: id,
             opening_key: *opening_key,
@@ -77,6 +88,7 @@ impl CheckedSum {
             shape: SealShape::of(false, vectors)?,
             vectors: vectors.clone(),
             list: Some(list.clone()),
+            privacy: *privacy,
         };
         Ok(Self { descriptor, seal_terms })
     }

@@ -4,13 +4,13 @@
         train(model, data)
 
 `join` takes part in a campaign, `Admin` runs one, and `simulate` does both on this machine.
-`keyfold.stats` describes the sites' pooled data.
+`keyfold.stats` describes the sites' pooled data, and `keyfold.private` protects each record.
 """
 
 from importlib import import_module
 from types import ModuleType
 
-from keyfold import _native, flower, keys, records
+from keyfold import _native, flower, keys, private, records
 from keyfold._admin import Admin
 from keyfold._client import Round, Rounds, join
 from keyfold._local import local, simulate
@@ -58,6 +58,7 @@ __all__ = [
     "keys",
     "load",
     "local",
+    "private",
     "records",
     "save",
     "simulate",

@@ -114,7 +114,10 @@ class Admin:
             with suppress(KeyfoldError):
                 self._do("delete_campaign", id=id)
             raise
-        for warning in self.activity(campaign).warnings:
+        activity = self.activity(campaign)
+        if activity.privacy:
+            _log.warning("%s", activity.privacy.cost)
+        for warning in activity.warnings:
             _log.warning("%s", warning)
         if "frozen_digest" not in terms and _models.has_frozen_part(model):
             _log.warning(
@@ -208,10 +211,13 @@ class Admin:
         request: Mapping[str, Any],
         vectors: Sequence[Mapping[str, Any]],
         timeout: Duration | None = None,
-    ) -> dict[str, list[Any]]:
+        *,
+        bound: float | None = None,
+    ) -> records.Sums:
         """Asks every site of a study, and returns the sum of each vector by its name.
 
-        It waits for absent sites, and logs why. If it raises, the question is withdrawn.
+        It waits for absent sites, and logs why. If it raises, the question is withdrawn. In a
+        private study, each unit's vector is scaled down to `bound`, by default the study's `clip`.
 
         Raises:
             QuestionError: A site refused, or the round was void.
@@ -219,7 +225,7 @@ class Admin:
         """
         id = self._campaign(study)
         wait = self._wait(id, timeout)
-        new = {"request": dict(request), "vectors": list(vectors)}
+        new = {"request": dict(request), "vectors": list(vectors), "bound": bound}
         which = {"id": id, "question": self._do("ask", id=id, question=new)["id"]}
         try:
             return wait.for_sums(lambda ms: self._do("question", **which, wait=ms))

@@ -1,18 +1,17 @@
 """Taking part in a campaign, from a loop of one's own."""
 
-import json
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, SupportsFloat
 
-from keyfold import _models, _native, records
+from keyfold import _models
 from keyfold._arguments import Duration, count
-from keyfold._evaluation import Evaluate, send_predictions
-from keyfold._member import Member, check
+from keyfold._evaluation import Evaluate
+from keyfold._member import Member
 from keyfold._models import Model, Path
-from keyfold._tensors import Array
+from keyfold._participation import Participation, check_arguments
 from keyfold.errors import SettingError
 
 
@@ -68,7 +67,8 @@ class Round:
     ) -> None:
         """Sends nothing in this round, and stays for the next.
 
-        With `share`, the tenant sees the reason, so it must not depend on this client's data.
+        With `share`, the tenant sees the reason, so it must not depend on this client's data. In a
+        private campaign, the client sends noise alone, and never the reason.
         """
         self._skipped = str(reason), bool(share)
 
@@ -82,78 +82,35 @@ def _number(value: Any) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Rounds:
+class Rounds(Participation):
     """What `join` returns: an iterable that joins the campaign afresh for each loop.
 
     It is not a generator itself, because a variable that held one would keep the client in the
     campaign after its loop had been interrupted.
-
-    Attributes:
-        evaluations: The figures of this site's own test rows, for each version that it has
-            evaluated. They never leave the site.
     """
 
-    _member: Member = field(repr=False)
-    _model: Model | None = field(repr=False)
     _weight: int = field(repr=False)
-    _frozen_digest: str | None = field(repr=False)
-    _evaluate: Evaluate | None = field(repr=False)
-    evaluations: list[records.Figures] = field(default_factory=list, repr=False)
 
     def __iter__(self) -> Iterator[Round]:
         weight = self._weight
         with self._member.session(weight, self._evaluate is not None) as session:
-            while call := self._next(session):
-                method, arguments, received = call
-                if method == "check_tensors":
-                    check(session, _check_tensors, json.loads(arguments), self._model)
-                elif method == "frozen_digest":
-                    session.send_digest(
-                        self._frozen_digest or _models.frozen_digest_of(self._model)
-                    )
-                elif self._evaluate and method == "evaluate":
-                    with self._member.failing_privately(session):
-                        send_predictions(session, self._evaluate, self._load(received))
+            for arguments, received in self._training_calls(session):
+                round = Round(
+                    **arguments,
+                    model=self._load(received),
+                    weight=weight,
+                    _is_late=session.is_late,
+                )
+                yield round
+
+                round._is_late = partial(bool, round.is_late)
+                weight = count("weight", round.weight, least=1)
+                session.declare(weight)
+                if round._skipped is None:
+                    trained = _models.pack(round.model, into=received)
+                    session.send(trained, round._reported)
                 else:
-                    round = Round(
-                        **json.loads(arguments),
-                        model=self._load(received),
-                        weight=weight,
-                        _is_late=session.is_late,
-                    )
-                    yield round
-
-                    round._is_late = partial(bool, round.is_late)
-                    weight = count("weight", round.weight, least=1)
-                    session.declare(weight)
-                    if round._skipped is None:
-                        trained = _models.pack(round.model, into=received)
-                        session.send(trained, round._reported)
-                    else:
-                        session.sit_out(*round._skipped)
-
-    def result(self, into: Model | None = None) -> dict[str, Array]:
-        """Downloads the final model, and copies it into the model `into` if that is given.
-
-        It needs no loop before it, so a site that was offline at the end can call it later.
-
-        Raises:
-            ConflictError: The campaign has not ended, or does not share its final model.
-        """
-        return _models.arrays(_native.final_model(self._member.options), into)
-
-    def _next(self, session: _native.Session) -> tuple[str, str, _native.Model] | None:
-        try:
-            return self._member.next_call(session)
-        finally:
-            own = json.loads(session.take_figures())
-            self.evaluations.extend(records._convert(list[records.Figures], own))
-
-    def _load(self, received: _native.Model) -> Any:
-        if self._model is None:
-            return _models.arrays(received)
-        _models.unpack(received, self._model)
-        return self._model
+                    session.sit_out(*round._skipped)
 
 
 def join(
@@ -173,6 +130,8 @@ def join(
     min_precision: int = 0,
     min_key_holders: int = 0,
     min_protocol: int = 1,
+    ledger: Path | None = None,
+    round_time: Duration | None = None,
     frozen_digest: str | None = None,
     ca_file: Path | None = None,
     allow_insecure_http: bool = False,
@@ -186,11 +145,13 @@ def join(
 
     Args:
         model: What to train. Without one, `round.model` is a new dict of arrays.
-        weight: This client's share in the mean, usually its number of examples. The server sees it.
+        weight: This client's share in the mean, usually its number of examples. The server sees it,
+            unless the campaign is private.
         evaluate: For a campaign that evaluates. It gets the model, overwritten with the version to
             measure, and returns `{"labels": …, "scores": …}` for this site's test rows, with
             any `"sums"` by name. Scores are probabilities: one for each row if there are two
-            classes, and otherwise a column for each class.
+            classes, and otherwise a column for each class. For a private evaluation, `"patients"` may
+            say whose each row is.
         invitation: From `keyfold campaign invite`. By default, `KEYFOLD_INVITATION`.
         name: What the tenant sees this client as. By default, `KEYFOLD_NAME`.
         key_file: This client's keys, created if missing. By default, one for each campaign and name,
@@ -204,15 +165,15 @@ def join(
         min_precision: Refuse a round with fewer bits for each value.
         min_key_holders: Refuse a round with fewer key holders.
         min_protocol: Refuse a round under an earlier version of the protocol.
+        ledger: The ledger with this site's privacy budget. By default, `KEYFOLD_LEDGER`, or the one
+            that `keyfold budget set` has made. A site that has one joins only private campaigns.
+        round_time: In a private campaign, send nothing until this long after a round has begun, so
+            that its time does not show how much data it had.
         frozen_digest: To compare with the campaign's. By default, that of a `trainable` model.
         ca_file: Trust these authorities, in place of the invitation's or the system's.
         allow_insecure_http: Allow plain HTTP to another machine.
         patience: How long to repeat a failing request, or wait to be admitted. By default, ten minutes.
     """
-    if not isinstance(frozen_digest, str | None):
-        raise SettingError(
-            "frozen_digest must be text, as from `keyfold.frozen_digest`"
-        )
     if evaluate is not None and not callable(evaluate):
         raise SettingError("evaluate must be a function that takes the model")
     member = Member.of(
@@ -228,17 +189,12 @@ def join(
         min_precision=min_precision,
         min_key_holders=min_key_holders,
         min_protocol=min_protocol,
+        ledger=ledger,
+        round_time=round_time,
         ca_file=ca_file,
         allow_insecure_http=allow_insecure_http,
         patience=patience,
     )
     weight = count("weight", weight, least=1)
-    if model is not None:
-        _models.signatures(model)
-    return Rounds(member, model, weight, frozen_digest, evaluate)
-
-
-def _check_tensors(schema: dict[str, Any], model: Model | None) -> None:
-    if model is not None:
-        tensors = {name: (it["dtype"], it["shape"]) for name, it in schema.items()}
-        _models.check(tensors, model)
+    check_arguments(model, frozen_digest)
+    return Rounds(member, model, frozen_digest, evaluate, weight)

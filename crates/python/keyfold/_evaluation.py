@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keyfold import _native, _tensors, _trainable
+from keyfold._units import unit_numbers
 from keyfold.errors import SettingError
 
 #: Takes the model, and returns `labels` and `scores` for the test rows, and any `sums` by name.
@@ -20,7 +21,7 @@ def send_predictions(session: _native.Session, evaluate: Evaluate, model: Any) -
     """Checks the shapes. The SDK checks the values."""
     with _keeping_modes(model):
         result = evaluate(model)
-    if not isinstance(result, Mapping) or set(result) not in _KEYS:
+    if not isinstance(result, Mapping) or set(result) - {"patients"} not in _KEYS:
         raise SettingError(
             'evaluate must return a dict with "labels" and "scores", or "sums", or all three'
         )
@@ -32,7 +33,8 @@ def send_predictions(session: _native.Session, evaluate: Evaluate, model: Any) -
             f" the labels have shape {labels.shape} and the scores {scores.shape}"
         )
     sums = _sums(result.get("sums", {}))
-    session.send_predictions(labels.ravel().data, scores.ravel().data, sums)
+    patients = unit_numbers("patients", result.get("patients", []))
+    session.send_predictions(labels.ravel().data, scores.ravel().data, sums, patients)
 
 
 @contextmanager

@@ -49,7 +49,8 @@ def simulate(
 
     Each client is a function that calls `join` without an invitation, on a model of its own. It
     runs in a thread, and what it raises is raised here. `terms` are the keys of a campaign file.
-    With the term `evaluation`, the result's `evaluations` has the pooled figures.
+    With the term `evaluation`, the result's `evaluations` has the pooled figures. With `privacy`, the
+    minimum cohort is by default all the clients.
     """
     size = len(clients)
     if not 2 <= size <= _MAX_CLIENTS:
@@ -65,10 +66,16 @@ def simulate(
             "a simulation's clients have no lasting keys to list: leave out `strict`, "
             "`members` and `membership`, or use `keyfold.local`"
         )
+    is_private = terms.get("privacy") is not None
     terms = {
-        "min_cohort": min(size, 3),
+        # Each client adds enough noise for the minimum cohort, so a smaller one would waste it.
+        "min_cohort": min(
+            size, terms.get("min_roster", size), terms.get("max_roster", size)
+        )
+        if is_private
+        else min(size, 3),
         **terms,
-        "rounds": count("rounds", rounds, least=1),
+        "rounds": count("rounds", rounds, least=0 if is_private else 1),
     }
     terms.setdefault("min_roster", min(size, terms.get("max_roster", size)))
     if terms.get("evaluation") is not None:

@@ -56,6 +56,8 @@ class Member:
         min_precision: int = 0,
         min_key_holders: int = 0,
         min_protocol: int = 1,
+        ledger: Path | None = None,
+        round_time: Duration | None = None,
         **others: Any,
     ) -> Self:
         """Checks the arguments, which are those of `keyfold.join`."""
@@ -76,6 +78,11 @@ class Member:
             "min_precision": count("min_precision", min_precision),
             "min_key_holders": count("min_key_holders", min_key_holders),
             "min_protocol": count("min_protocol", min_protocol),
+            "ledger": ledger,
+            "round_time_ms": None
+            if round_time is None
+            else milliseconds("round_time", round_time),
+            "is_simulated": simulated is not None,
         }
         options = connection(invitation=invitation, name=name, **others)
         options["temporary"] = _native.TemporaryKeys() if simulated else None
@@ -83,13 +90,16 @@ class Member:
 
     @contextmanager
     def session(
-        self, weight: int | None, evaluates: bool = False
+        self, weight: int | None, evaluates: bool = False, by_record: bool = False
     ) -> Iterator[_native.Session]:
-        """Keeps the client in its campaign. Without a weight, that is a study."""
+        """Keeps the client in its campaign. Without a weight, that is a study.
+
+        With `by_record`, the weight is the client's number of units, and never leaves it.
+        """
         with (
             _signals.leaving_at_sigterm(),
             closing(
-                _native.Session(self.options, self.policy, weight, evaluates)
+                _native.Session(self.options, self.policy, weight, evaluates, by_record)
             ) as session,
         ):
             yield session
@@ -106,7 +116,7 @@ class Member:
     def failing_privately(
         self, session: _native.Session, expected: tuple[type[Exception], ...] = ()
     ) -> Iterator[None]:
-        """Turns an exception into a void round, since leaving would show which site has failed.
+        """Turns an exception into a failed answer, since leaving would show which site has failed.
 
         A simulation has nothing to hide, and raises any exception that is not `expected`.
         """

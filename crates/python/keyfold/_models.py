@@ -153,6 +153,22 @@ def arrays(source: _native.Model, into: Model | None = None) -> dict[str, Array]
     }
 
 
+def counterparts(
+    source: _native.Model, model: Model | None
+) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """For each of a model's names, the name and the shape that the tensor has in `source`."""
+    schema = _schema(source)
+    names = {name: name for name in schema}
+    if model is not None:
+        own = _with_aliases(model)
+        names = {it: name for name, it in _match_tensors(schema, model, own).items()}
+        # The campaign may have only one of a tied tensor's names.
+        for group in ties(own):
+            known = next(names[it] for it in group if it in names)
+            names.update({it: known for it in group if it not in names})
+    return {own: (name, tuple(schema[name][1])) for own, name in names.items()}
+
+
 def _schema(source: _native.Model) -> Schema:
     return {name: (code, shape) for name, code, shape in source.signatures()}
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from keyfold._arguments import Duration, milliseconds
 from keyfold.errors import QuestionError
-from keyfold.records import Activity, Campaign
+from keyfold.records import Activity, Campaign, Sums
 
 _POLL_SECONDS = 0.2
 _QUESTION_POLL_SECONDS = 2
@@ -45,7 +45,7 @@ class Wait:
                 )
             time.sleep(_POLL_SECONDS)
 
-    def for_sums(self, poll: Callable[[int], Any]) -> dict[str, list[Any]]:
+    def for_sums(self, poll: Callable[[int], Any]) -> Sums:
         """A question's sums. `poll` gives the question once it is settled, or after so many ms."""
         while True:
             seconds = min(_QUESTION_POLL_SECONDS, self._seconds_left())
@@ -57,8 +57,10 @@ class Wait:
                 raise TimeoutError("the question is still waiting for its sites")
         if failure := question["failure"]:
             raise QuestionError(failure["reason"], failure["detail"])
-        sums = question["sums"].items()
-        return {name: values for name, typed in sums for values in typed.values()}
+        typed = question["sums"].items()
+        sums = Sums((name, values) for name, it in typed for values in it.values())
+        sums.noise = question.get("noise")
+        return sums
 
     def _seconds_left(self) -> float:
         return max(0, self._deadline - time.monotonic())

@@ -144,7 +144,8 @@ class Progress:
         rounds_left: The most rounds that it will still publish, or None if there is no limit.
         best: The early stop's best value, if there is one yet.
         rounds_since_best: How many rounds have failed to improve on `best`.
-        completion: Why its training is complete (`rounds`, `target` or `plateau`), or None.
+        completion: Why its training is complete (`rounds`, `target`, `plateau` or `attempts`), or
+            None.
         lacks_last_evaluation: Whether it has completed without evaluating its last version.
     """
 
@@ -232,7 +233,8 @@ class Absence:
     Attributes:
         client: Its id, or None for an identity that has been admitted but has not enrolled.
         name: Its name, if it has one.
-        reason: `not_joined`, `not_admitted`, `offline`, `late`, `sat_out` or `refused`.
+        reason: `not_joined`, `not_admitted`, `offline`, `late`, `sat_out`, `refused` or
+            `out_of_attempts`.
         detail: The cause, for people. For `refused` and `sat_out`, these are the client's own
             words.
         since: When the absence began, if that is known.
@@ -246,6 +248,48 @@ class Absence:
 
 
 @dataclass(frozen=True)
+class Cost:
+    """What a private campaign's terms cost in noise, which is in multiples of one unit's bound.
+
+    Attributes:
+        noise_multiplier: The noise that a trusted curator would add.
+        site_noise: The share that each site adds.
+        sites: The number of sites that `excess` is for.
+        excess: How many times the curator's noise a sum over that many sites has.
+        epsilon_alone: The ε that a site's own share gives, if every other site colludes.
+    """
+
+    noise_multiplier: float
+    site_noise: float
+    sites: int
+    excess: float
+    epsilon_alone: float
+
+    def __str__(self) -> str:
+        return (
+            f"The noise multiplier is {self.noise_multiplier:.3f}. Each site adds"
+            f" {self.site_noise:.3f}, so a sum over {self.sites} sites has {self.excess:.2f} times"
+            " a trusted curator's noise. If every other site colludes, a site is left with"
+            f" ε = {self.epsilon_alone:.2f}"
+        )
+
+
+@dataclass(frozen=True)
+class PrivacyStatus:
+    """What a private campaign has spent.
+
+    Attributes:
+        attempts: The most rounds for which any one client has been drawn.
+        epsilon: The ε of that many attempts.
+        cost: What its terms cost in noise.
+    """
+
+    attempts: int
+    epsilon: float
+    cost: Cost
+
+
+@dataclass(frozen=True)
 class Activity:
     """What a campaign is doing now.
 
@@ -256,6 +300,7 @@ class Activity:
         phase: The phase that is taking messages, if any.
         absent: Up to 100 clients that are not taking part, and why.
         warnings: What may spoil the campaign's result, for people. The wording may change.
+        privacy: What a private campaign has spent so far.
     """
 
     online: int
@@ -263,6 +308,7 @@ class Activity:
     phase: PhaseProgress | None
     absent: list[Absence] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    privacy: PrivacyStatus | None = None
 
 
 @dataclass(frozen=True)
@@ -310,6 +356,22 @@ class Participation:
 
 
 @dataclass(frozen=True)
+class Clipping:
+    """What the noisy sums of a private round of training say, beside its metrics.
+
+    Attributes:
+        clip: The round's clip.
+        units: The estimated number of units in the sum.
+        clipped_share: The share of those that were longer than the clip. With its noise, it can be
+            outside 0 to 1.
+    """
+
+    clip: float
+    units: float
+    clipped_share: float
+
+
+@dataclass(frozen=True)
 class Outcome:
     """The result of a round that was published.
 
@@ -322,6 +384,8 @@ class Outcome:
         withheld: The metrics that are left out, because fewer clients than the minimum cohort may
             have reported them.
         unchanged: Whether every client sent the model back as it had received it.
+        noise: In a private campaign, the standard deviation of the noise in each metric.
+        clipping: In a private round of training, the clip and how many units it reached.
     """
 
     model_version: int
@@ -330,6 +394,8 @@ class Outcome:
     unscored: str | None
     withheld: list[str] = field(default_factory=list)
     unchanged: bool = False
+    noise: dict[str, float] = field(default_factory=dict)
+    clipping: Clipping | None = None
 
 
 @dataclass(frozen=True)
@@ -408,6 +474,7 @@ class Figures:
         confusion_matrix: If it was asked for, a row for each label and a column for each prediction.
         roc: With `auc`, points of the ROC curve: the false positive rate, and the true one.
         calibration: With `calibration`, each bin that has any rows.
+        noise: In a private evaluation, the standard deviation of the noise in each metric.
     """
 
     model_version: int
@@ -416,6 +483,7 @@ class Figures:
     confusion_matrix: list[list[int]]
     roc: list[list[float]]
     calibration: list[CalibrationBin]
+    noise: dict[str, float] = field(default_factory=dict, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -431,6 +499,16 @@ class Evaluation(Figures):
     round: int
     sites: int
     created_at: datetime
+
+
+class Sums(dict[str, list[Any]]):
+    """The sum of each of a question's vectors, by name.
+
+    Attributes:
+        noise: In a private study, the standard deviation of the noise in each number.
+    """
+
+    noise: float | None = None
 
 
 class History(list[Round]):

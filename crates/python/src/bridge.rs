@@ -7,11 +7,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use keyfold_sdk::{
-    Answerer, BoxError, Metrics, Model, NamedValues, Predictions, QuestionInfo, RoundInfo, Schema,
-    Trainer,
+    Answerer, BoxError, GradientSum, Metrics, Model, NamedValues, Predictions, QuestionInfo,
+    RecordTrainer, RoundInfo, Schema, Trainer, Unit, UnitSum,
 };
 use serde_json::{Map, Value, json};
 use tokio::sync::{mpsc, oneshot};
+
+use crate::units::{GradientBatch, SparseUnits};
 
 const LEFT: &str = "the program's loop has ended";
 
@@ -20,9 +22,9 @@ pub(crate) struct Call {
     /// The name of the method in the SDK.
     pub method: &'static str,
     pub arguments: Value,
-    /// The round's model, for `train` and `evaluate`.
+    /// The round's model, for `train`, `gradients` and `evaluate`.
     pub model: Model,
-    /// The round, for `train`.
+    /// The round, for `train` and `gradients`.
     pub round: Option<RoundInfo>,
     pub reply: oneshot::Sender<Reply>,
 }
@@ -33,6 +35,11 @@ pub(crate) enum Reply {
     SatOut(BoxError),
     Predicted(Predictions),
     Answered(NamedValues),
+    /// Some of a sample's gradients. The call `more_gradients` asks for the next.
+    Gradients(GradientBatch),
+    /// The sample has no more gradients.
+    LastGradient,
+    Units(SparseUnits),
     Digest(Option<String>),
     /// What has gone wrong, if anything has.
     Fault(Option<String>),
@@ -41,6 +48,7 @@ pub(crate) enum Reply {
 /// The SDK's side of the channel.
 #[derive(Clone)]
 pub(crate) struct Bridge {
+    /// The client's weight, or its number of units if it trains record by record.
     pub weight: Arc<AtomicU64>,
     pub calls: mpsc::Sender<Call>,
 }
@@ -94,12 +102,9 @@ impl Trainer for Bridge {
     }
 
     fn train(&mut self, model: &mut Model, round: &RoundInfo) -> Result<Metrics, BoxError> {
-        let RoundInfo { number, model_version, model_digest, settings, metrics, weight, .. } =
-            round;
-        let arguments = json!({
-            "number": number, "model_version": model_version, "settings": settings, "metrics": metrics,
-            "_model_digest": model_digest, "_fixed_weight": weight,
-        });
+        let mut arguments = describe(round);
+        (arguments["_model_digest"], arguments["_fixed_weight"]) =
+            (json!(round.model_digest), json!(round.weight));
         match self.call_with("train", arguments, std::mem::take(model), Some(round.clone())) {
             Reply::Trained(trained, metrics) => {
                 *model = trained;
@@ -120,7 +125,63 @@ impl Trainer for Bridge {
     }
 }
 
+impl RecordTrainer for Bridge {
+    fn units(&self) -> usize {
+        self.weight() as usize
+    }
+
+    fn gradients(
+        &mut self,
+        model: &Model,
+        sample: &[usize],
+        sum: &mut GradientSum,
+        round: &RoundInfo,
+    ) -> Result<(), BoxError> {
+        let mut arguments = describe(round);
+        (arguments["sample"], arguments["tensors"]) =
+            (json!(sample), Value::from_iter(sum.tensors()));
+        let mut reply = self.call_with("gradients", arguments, model.clone(), Some(round.clone()));
+        loop {
+            match reply {
+                Reply::Gradients(batch) => batch.add_to(sum)?,
+                Reply::LastGradient => return Ok(()),
+                other => return Err(other.into_fault().into()),
+            }
+            reply = self.call_with(
+                "more_gradients",
+                Value::Null,
+                Model::default(),
+                Some(round.clone()),
+            );
+        }
+    }
+
+    fn check_tensors(&mut self, campaign: &Schema) -> Result<(), BoxError> {
+        Trainer::check_tensors(self, campaign)
+    }
+
+    fn frozen_digest(&mut self) -> Option<String> {
+        Trainer::frozen_digest(self)
+    }
+}
+
+/// What Python is told about any round in which it trains.
+fn describe(RoundInfo { number, model_version, settings, metrics, .. }: &RoundInfo) -> Value {
+    json!({"number": number, "model_version": model_version, "settings": settings, "metrics": metrics})
+}
+
 impl Answerer for Bridge {
+    fn check_privacy(&mut self, unit: Unit) -> Result<(), BoxError> {
+        Ok(self.check("check_privacy", json!(unit))?)
+    }
+
+    fn answer_by_unit(&mut self, _: &QuestionInfo, sum: &mut UnitSum) -> Result<(), BoxError> {
+        match self.call("answer_by_unit", Value::Null) {
+            Reply::Units(units) => units.add_to(sum),
+            other => Err(other.into_fault().into()),
+        }
+    }
+
     fn check_study(&mut self, study: &Map<String, Value>) -> Result<(), BoxError> {
         Ok(self.check("check_study", json!(study))?)
     }

@@ -59,7 +59,7 @@ impl From<Error> for PythonError {
             Error::Refused(Refusal::Update(UpdateError::Mismatch(_)) | Refusal::FrozenPart) => {
                 "ModelError"
             }
-            Error::Refused(_) => "RefusedError",
+            Error::Refused(_) | Error::Budget(_) => "RefusedError",
             Error::File { .. } | Error::Source(_) => "FileError",
             _ => "KeyfoldError",
         };

@@ -13,6 +13,7 @@ mod options;
 mod running;
 mod services;
 mod session;
+mod units;
 mod waiting;
 
 use pyo3::prelude::*;

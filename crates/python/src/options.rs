@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use keyfold_config::{PolicyOptions, Target, config_folder, secrets};
+use keyfold_config::{PolicyOptions, Target, config_folder, open_ledger, secrets};
 use keyfold_sdk::{Digest, Event, Invite, KeyFile, Participant, Phase, Server};
 use pyo3::prelude::*;
 use serde_json::json;
@@ -50,13 +50,31 @@ pub(crate) struct PolicyArguments {
     min_precision: u32,
     min_key_holders: u32,
     min_protocol: u32,
+    ledger: Option<PathBuf>,
+    round_time_ms: Option<u64>,
+    /// Whether the client is in a simulation, whose data is not the site's.
+    is_simulated: bool,
 }
 
 impl PolicyArguments {
-    pub(crate) fn build(self) -> Result<keyfold_sdk::Policy> {
+    /// Gives a participant its site's ledger, if there is one, and any fixed time for its rounds.
+    pub(crate) fn set_privacy(&self, participant: Participant) -> Result<Participant> {
+        let ledger = match &self.ledger {
+            None if self.is_simulated => None,
+            named => open_ledger(named.clone())?,
+        };
+        let participant = ledger.into_iter().fold(participant, Participant::ledger);
+        Ok(self
+            .round_time_ms
+            .map(Duration::from_millis)
+            .into_iter()
+            .fold(participant, Participant::round_time))
+    }
+
+    pub(crate) fn build(&self) -> Result<keyfold_sdk::Policy> {
         let options = PolicyOptions {
             strict: self.strict,
-            pin: self.pin,
+            pin: self.pin.clone(),
             min_cohort: self.min_cohort,
             colluders: self.colluders,
             equal_weights: self.equal_weights,
@@ -166,7 +184,8 @@ fn log(label: &str, event: &Event) {
         Event::SatOut { .. }
         | Event::Waiting { .. }
         | Event::Warning { .. }
-        | Event::ListFixed { .. } => {}
+        | Event::ListFixed { .. }
+        | Event::Private { .. } => {}
         Event::Step { phase, .. } if *phase != Phase::Upload => {}
         Event::RoundOver { void: Some(_), .. } => {
             tracing::warn!(target: "keyfold", "{label}{event}")

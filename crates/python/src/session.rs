@@ -17,6 +17,7 @@ use crate::error::{PythonError, Result};
 use crate::model::Model;
 use crate::options::{JoinOptions, PolicyArguments};
 use crate::running;
+use crate::units::{GradientBatch, SparseUnits};
 use crate::waiting::{is_forked, runtime, wait};
 
 /// A client's participation in one campaign, from which Python's loop takes the SDK's calls.
@@ -36,15 +37,17 @@ pub(crate) struct Session {
 
 #[pymethods]
 impl Session {
-    /// With a `weight` the client trains, and without one it answers a study's questions.
+    /// With a `weight` the client trains, and without one it answers a study's questions. If it trains
+    /// `by_record`, the weight is its number of units.
     #[new]
     fn new(
         options: JoinOptions,
         policy: PolicyArguments,
         weight: Option<u64>,
         evaluates: bool,
+        by_record: bool,
     ) -> Result<Self> {
-        let (runtime, policy) = (runtime()?, policy.build()?);
+        let (runtime, policy, arguments) = (runtime()?, policy.build()?, policy);
         let (figures_sender, figures) = mpsc::unbounded_channel();
         let listen = move |event: &Event| {
             if let Event::Evaluated { model_version, figures, .. } = event {
@@ -59,7 +62,7 @@ impl Session {
             (Arc::new(AtomicU64::new(weight.unwrap_or(1))), mpsc::channel(1));
         let bridge = Bridge { weight: weight.clone(), calls: sender };
 
-        let mut participant = participant.policy(policy);
+        let mut participant = arguments.set_privacy(participant.policy(policy))?;
         if evaluates {
             let bridge = bridge.clone();
             participant = participant.evaluate(move |model| bridge.evaluate(model));
@@ -68,10 +71,10 @@ impl Session {
             (running::register(url, stop.clone()), stop.clone().cancelled_owned());
         let running = Some(runtime.spawn(async move {
             let _registration = registration;
-            if trains {
-                participant.run_until(bridge, stopped).await
-            } else {
-                participant.answer_until(bridge, stopped).await
+            match (trains, by_record) {
+                (true, true) => participant.run_records_until(bridge, stopped).await,
+                (true, false) => participant.run_until(bridge, stopped).await,
+                (false, _) => participant.answer_until(bridge, stopped).await,
             }
         }));
         Ok(Self {
@@ -117,6 +120,41 @@ impl Session {
         self.respond(Reply::SatOut(error));
     }
 
+    /// Replies to `gradients` or `more_gradients` with those of some `units`, each array a row a unit.
+    fn send_gradients(
+        &mut self,
+        py: Python<'_>,
+        units: usize,
+        tensors: BTreeMap<String, PyBuffer<f32>>,
+        metrics: BTreeMap<String, Vec<f64>>,
+    ) -> Result<()> {
+        let tensors = tensors.into_iter().map(|(name, rows)| Ok((name, rows.to_vec(py)?)));
+        self.respond(Reply::Gradients(GradientBatch {
+            units,
+            tensors: tensors.collect::<Result<_>>()?,
+            metrics,
+        }));
+        Ok(())
+    }
+
+    /// Replies to either of those once the sample has no more gradients.
+    fn end_gradients(&mut self) {
+        self.respond(Reply::LastGradient);
+    }
+
+    /// Replies to `answer_by_unit`.
+    fn send_units(
+        &mut self,
+        py: Python<'_>,
+        ends: PyBuffer<u64>,
+        indices: PyBuffer<u64>,
+        values: PyBuffer<f64>,
+    ) -> Result<()> {
+        let (ends, indices, values) = (ends.to_vec(py)?, indices.to_vec(py)?, values.to_vec(py)?);
+        self.respond(Reply::Units(SparseUnits { ends, indices, values }));
+        Ok(())
+    }
+
     /// Replies to `frozen_digest`.
     fn send_digest(&mut self, digest: Option<String>) {
         self.respond(Reply::Digest(digest));
@@ -129,9 +167,10 @@ impl Session {
         labels: PyBuffer<f64>,
         scores: PyBuffer<f64>,
         sums: BTreeMap<String, f64>,
+        patients: Vec<u64>,
     ) -> Result<()> {
         let mut predictions = Predictions::new(labels.to_vec(py)?, scores.to_vec(py)?);
-        predictions.sums = sums;
+        (predictions.sums, predictions.patients) = (sums, patients);
         self.respond(Reply::Predicted(predictions));
         Ok(())
     }

@@ -1,6 +1,7 @@
 //! Both versions of Keyfold's own scheme. The cryptography is in `keyfold-protocol`.
 
 use keyfold_api::Phase;
+use keyfold_model::encoding::private::{BoundedUpdate, UnitSum};
 use keyfold_model::encoding::{RoundResult, UpdateSummary};
 use keyfold_model::numbers::{NamedValues, ValueError};
 use keyfold_protocol::client::{
@@ -46,6 +47,19 @@ impl ClientRole for Keyfold {
         let (prepared, fault) = round.contribute(answer, &mut system_rng());
         Ok((roll_call_step(prepared), fault))
     }
+
+    fn hide_bounded(
+        &self,
+        round: AcceptedRound,
+        update: BoundedUpdate,
+    ) -> Result<(Box<dyn Upload>, ClientStep), Refusal> {
+        let (upload, prepared) = round.mask_bounded(update, &mut system_rng())?;
+        Ok((Box::new(upload), roll_call_step(prepared)))
+    }
+
+    fn contribute_bounded(&self, round: AcceptedSum, sum: &UnitSum) -> Result<ClientStep, Refusal> {
+        round.contribute_bounded(sum, &mut system_rng()).map(roll_call_step)
+    }
 }
 
 fn roll_call_step(client: Prepared) -> ClientStep {
@@ -76,7 +90,7 @@ impl Upload for client::Upload {
     }
 
     fn remarks(&self) -> UpdateSummary {
-        self.update().remarks()
+        self.remarks()
     }
 }
 
@@ -175,8 +189,10 @@ impl AggregatorRole for Keyfold {
         unmasking.finish().map_err(classify)
     }
 
-    fn total(&self, descriptor: &[u8], sealed: SealInputs<'_>) -> Result<NamedValues, SumError> {
-        Ok(secret_sum(CheckedSum::parse(descriptor)?.seal_terms(), sealed)?.values)
+    fn total(&self, descriptor: &[u8], sealed: SealInputs<'_>) -> Result<Totals, SumError> {
+        let SecretSum { values, noise, .. } =
+            secret_sum(CheckedSum::parse(descriptor)?.seal_terms(), sealed)?;
+        Ok(Totals { sums: values, noise })
     }
 }
 

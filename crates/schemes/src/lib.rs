@@ -10,6 +10,7 @@ mod keyfold;
 #[cfg(feature = "insecure-published-scheme")]
 mod paper;
 mod plan;
+mod private_plan;
 mod roles;
 
 use keyfold_api::CampaignSpec;

@@ -1,6 +1,7 @@
 //! The terms of a new round, and how they follow from its campaign, its model and its roster.
 
 use keyfold_api::{Campaign, CampaignSpec, NewQuestion, RoundKind, Weighting};
+use keyfold_model::encoding::private::{Estimates, PrivateSum};
 use keyfold_model::encoding::{Encoding, Layout, Range, RangeHistory};
 use keyfold_model::{Schema, Tied};
 use keyfold_protocol::{
@@ -9,7 +10,7 @@ use keyfold_protocol::{
 };
 use serde::{Deserialize, Serialize};
 
-use crate::BoxError;
+use crate::{BoxError, private_plan};
 
 /// An aggregator holds every response of a `sum` round at once, at 16 bytes a number.
 const MAX_RESPONSE_NUMBERS: usize = 1 << 24;
@@ -53,6 +54,8 @@ pub struct RoundInputs<'a> {
     pub schema: Schema,
     /// What the rounds before showed of the size of updates.
     pub range_history: &'a RangeHistory,
+    /// What the rounds before have estimated, if the campaign is private.
+    pub estimates: Estimates,
     /// The weight of each client on the roster.
     pub weights: Vec<u32>,
     /// The scheme's public parameters, if it has any.
@@ -109,6 +112,12 @@ impl QuestionInputs<'_> {
         let RoundBasis { campaign, number, nonce, model_key, opening_key } = self.basis;
         let sites = self.list.len() as u32;
         self.list.sort_unstable();
+        let bound = campaign.spec.privacy.as_ref().map(|it| self.question.bound.unwrap_or(it.clip));
+        let privacy = campaign
+            .spec
+            .privacy_terms()
+            .zip(bound)
+            .map(|(terms, bound)| PrivateSum { terms, bound });
         let descriptor = SumDescriptor {
             scheme: SchemeId::keyfold(Version::Two),
             kind: keyfold_protocol::RoundKind::Sum,
@@ -122,6 +131,7 @@ impl QuestionInputs<'_> {
             vectors: self.question.vectors,
             list: self.list,
             colluders: campaign.spec.colluders,
+            privacy,
         }
         .to_bytes();
         let round = CheckedSum::parse(&descriptor)?;
@@ -158,15 +168,24 @@ impl RoundInputs<'_> {
         parts: impl FnOnce(&CheckedDescriptor, &Layout) -> Result<Parts, BoxError>,
     ) -> Result<RoundPlan, BoxError> {
         let RoundBasis { campaign, number, nonce, model_key, opening_key } = self.basis;
-        let (spec, encoding) = (&campaign.spec, self.encoding()?);
-        let (precision, layout) = (encoding.precision, Layout::new(self.schema, encoding.clone())?);
-        let (kind, vectors, layout) = match scheme.formats() {
-            Version::One => (None, Vec::new(), layout),
-            Version::Two => {
-                let kind = Some(keyfold_protocol::RoundKind::Train);
-                (kind, layout.sealed_vectors(), layout.without_limbs())
+        let (spec, roster) = (&campaign.spec, self.weights.len() as u32);
+        let (encoding, privacy) = match private_plan::plan(spec, &self.estimates, roster) {
+            Some((encoding, privacy)) => (encoding, Some(privacy)),
+            None => (self.encoding()?, None),
+        };
+        let (vectors, layout) = match (&privacy, scheme.formats()) {
+            (Some(privacy), _) => (
+                privacy.vectors(),
+                Layout::private(self.schema, encoding.clone(), privacy.clone())?,
+            ),
+            (None, Version::One) => (Vec::new(), Layout::new(self.schema, encoding.clone())?),
+            (None, Version::Two) => {
+                let layout = Layout::new(self.schema, encoding.clone())?;
+                (layout.sealed_vectors(), layout.without_limbs())
             }
         };
+        let kind = (scheme.formats() == Version::Two).then_some(keyfold_protocol::RoundKind::Train);
+        let precision = encoding.precision;
         let descriptor = Descriptor {
             scheme: scheme.clone(),
             campaign: campaign.id.0,
@@ -176,7 +195,7 @@ impl RoundInputs<'_> {
             opening_key,
             model: self.model,
             settings: spec.settings.clone(),
-            roster: self.weights.len() as u32,
+            roster,
             min_cohort: spec.min_cohort,
             colluders: spec.colluders,
             equal_weights: spec.weighting == Weighting::Equal,
@@ -184,6 +203,7 @@ impl RoundInputs<'_> {
             parameters: self.parameters.map(Digest::of),
             kind,
             vectors,
+            privacy,
         }
         .to_bytes();
         let round = CheckedDescriptor::parse_among(&[scheme], &descriptor)?;

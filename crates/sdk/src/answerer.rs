@@ -2,7 +2,10 @@
 
 use serde_json::{Map, Value};
 
-use crate::{BoxError, NamedValues, Vector};
+use crate::{BoxError, NamedValues, Unit, UnitSum, Vector};
+
+const NO_RECORDS: &str =
+    "the study protects each record, and this site cannot answer record by record";
 
 /// The code that answers a study's questions from one site's data.
 ///
@@ -25,7 +28,30 @@ pub trait Answerer: Send + 'static {
     ///
     /// An error or a panic voids the round without showing the server which site failed. It is
     /// reported to this site alone, as a warning, and the site stays in the study.
+    ///
+    /// In a private study whose unit is `client`, the answer is bounded as one vector, and a failure
+    /// counts as zeros.
     fn answer(&mut self, question: &QuestionInfo) -> Result<NamedValues, BoxError>;
+
+    /// Fails if this site cannot answer in a private study with this unit.
+    ///
+    /// It is called before [`Self::check_study`], which must then not fail because of a value in the
+    /// data. To accept the unit `record`, implement [`Self::answer_by_unit`] too.
+    fn check_privacy(&mut self, unit: Unit) -> Result<(), BoxError> {
+        (unit == Unit::Client).then_some(()).ok_or_else(|| NO_RECORDS.into())
+    }
+
+    /// Adds each record's own vector to `sum`, in a private study whose unit is `record`.
+    ///
+    /// A vector must depend only on its own record and the question. An error or a panic counts as zeros
+    /// for the whole site, which the guarantee does not cover if one record causes it.
+    fn answer_by_unit(
+        &mut self,
+        _question: &QuestionInfo,
+        _sum: &mut UnitSum,
+    ) -> Result<(), BoxError> {
+        Err(NO_RECORDS.into())
+    }
 }
 
 /// What an answerer is told about a question. Every site of the list is told the same.

@@ -39,6 +39,9 @@ pub enum Error {
     /// The client's program does not fit the campaign, as when it cannot evaluate a model.
     #[error("this client cannot take part: {0}")]
     Unfit(BoxError),
+    /// The site's privacy budget does not allow the campaign, or cannot be changed in that way.
+    #[error("this site's privacy budget does not allow that: {0}")]
+    Budget(String),
     /// The data to upload could not be read.
     #[error("what was being uploaded could not be read: {0}")]
     Source(std::io::Error),

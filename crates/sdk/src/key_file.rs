@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
 use crate::connection::{Connection, Login};
-use crate::{BoxError, Error, Result, Server};
+use crate::{BoxError, Error, Ledger, Result, Server};
 
 const FORMAT: &str = "keyfold-client-key";
 const VERSION: u32 = 1;
@@ -26,6 +26,8 @@ pub struct KeyFile {
     pub(crate) keys: Arc<ClientKeys>,
     /// The file, with any link resolved. Temporary keys have none.
     pub(crate) path: Option<PathBuf>,
+    /// Where temporary keys count their attempts in private campaigns.
+    unsaved_attempts: Ledger,
 }
 
 /// The fields that every version of a key file has: the format's name and its version.
@@ -80,12 +82,14 @@ impl KeyFile {
         let path = path.as_ref();
         let keys = read(path).map_err(|cause| Error::file(path, cause))?.keys();
         // A pipe, such as a shell's `<(…)`, has no other name.
-        Ok(Self { keys, path: Some(fs::canonicalize(path).unwrap_or_else(|_| path.into())) })
+        let path = Some(fs::canonicalize(path).unwrap_or_else(|_| path.into()));
+        Ok(Self { keys, path, unsaved_attempts: Ledger::in_memory() })
     }
 
     /// New keys that are kept in no file, for a client that need not outlive its process.
     pub fn temporary() -> Self {
-        Self { keys: Arc::new(ClientKeys::generate(&mut system_rng())), path: None }
+        let keys = Arc::new(ClientKeys::generate(&mut system_rng()));
+        Self { keys, path: None, unsaved_attempts: Ledger::in_memory() }
     }
 
     /// Replaces an enrolled client's keys, both in its file and at the server.
@@ -121,6 +125,16 @@ impl KeyFile {
     /// The public key by which peers can pin this client.
     pub fn identity(&self) -> Identity {
         self.keys.identity()
+    }
+
+    /// The ledger beside the key file, in which a site without a budget counts its attempts.
+    pub(crate) fn attempts(&self) -> Result<Ledger> {
+        let Some(path) = &self.path else { return Ok(self.unsaved_attempts.clone()) };
+        let remedy = "A site without a privacy budget counts its attempts there, beside its keys";
+        Ledger::open_or_start(&path.with_added_extension("attempts")).map_err(|error| match error {
+            Error::File { path, cause } => Error::file(&path, format!("{cause}. {remedy}")),
+            other => other,
+        })
     }
 }
 

@@ -4,6 +4,9 @@
 //! checks each round against its [`Policy`], and sends its updates masked. A study's site implements
 //! [`Answerer`] instead, and calls [`Participant::answer`].
 //!
+//! With differential privacy, a site's budget is in its [`Ledger`]. To protect each of its records, it
+//! implements [`RecordTrainer`] and calls [`Participant::run_records`].
+//!
 //! [`Admin`] manages tenants, invitations and campaigns. Both need a Tokio runtime.
 //! `docs/reference/sdk.md` is the manual.
 
@@ -14,10 +17,12 @@ mod diagnosis;
 mod error;
 mod invite;
 mod key_file;
+mod ledger;
 mod model_download;
 mod outage;
 mod participant;
 mod pins;
+mod record_trainer;
 mod reply;
 mod server;
 mod site_list;
@@ -31,23 +36,28 @@ pub use invite::Invite;
 pub use key_file::KeyFile;
 pub use keyfold_api::{
     Absence, AbsenceReason, Activity, Actor, Amounts, AuditEntry, Best, CalibrationBin, Campaign,
-    CampaignChange, CampaignId, CampaignSpec, CampaignState, Client, ClientId, Code, Completion,
-    Credential, CredentialId, EarlyStop, Evaluation, EvaluationTerms, Figures, Goal, Invitation,
-    InvitationId, IssuedCredential, IssuedInvitation, Membership, Metric, ModelVersion,
+    CampaignChange, CampaignId, CampaignSpec, CampaignState, Client, ClientId, Clipping, Code,
+    Completion, Credential, CredentialId, EarlyStop, Evaluation, EvaluationTerms, Figures, Goal,
+    Invitation, InvitationId, IssuedCredential, IssuedInvitation, Membership, Metric, ModelVersion,
     NewCredential, NewQuestion, Optimiser, OptimiserName, Outcome, Participation, Phase,
-    PhaseProgress, Plot, Problem, Progress, Question, QuestionId, QuestionStatus, Retention, Role,
-    Round, RoundDetail, RoundKind, RoundStatus, SchemeName, Secret, StudyResult, Tenant, TenantId,
-    TimeoutChanges, Timeouts, Void, VoidReason, Wait, Weighting,
+    PhaseProgress, Plot, Privacy, PrivacyStatus, Problem, Progress, Question, QuestionId,
+    QuestionStatus, Retention, Role, Round, RoundDetail, RoundKind, RoundStatus, SchemeName,
+    Secret, StudyResult, Tenant, TenantId, TimeoutChanges, Timeouts, Void, VoidReason, Wait,
+    Weighting,
 };
 pub use keyfold_evaluation::Predictions;
 pub use keyfold_model::encoding::Metrics;
+pub use keyfold_model::encoding::private::{GradientSum, UnitSum};
 pub use keyfold_model::file::FileError;
 pub use keyfold_model::numbers::{NamedValues, NumberType, Values, Vector};
 pub use keyfold_model::{Dtype, Element, Model, Schema, Tensor, TensorError, bf16, f16};
+pub use keyfold_privacy::{Cost, Kind as PrivacyKind, Terms as PrivacyTerms, Unit};
 pub use keyfold_protocol::client::{Policy, Refusal};
 pub use keyfold_protocol::{Digest, ExchangeKey, Identity};
+pub use ledger::{Budget, Ledger, Reservation, Statement};
 pub use participant::{Event, Participant};
 pub use pins::Pins;
+pub use record_trainer::RecordTrainer;
 pub use server::Server;
 pub use trainer::{RoundInfo, SitOut, Trainer};
 
@@ -56,9 +66,11 @@ pub use trainer::{RoundInfo, SitOut, Trainer};
 #[doc = include_str!("../../../docs/guides/rust-client.md")]
 struct Manual;
 
-/// The errors that a [`Refusal`] can hold as its cause.
+/// The errors that a [`Refusal`] can hold as its cause, and those of a private round's sums.
 pub mod causes {
     pub use keyfold_model::Mismatch;
+    pub use keyfold_model::encoding::private::{GradientError, PrivacyError, UnitError};
     pub use keyfold_model::encoding::{EncodingError, Range, UpdateError};
+    pub use keyfold_privacy::TermsError;
     pub use keyfold_protocol::{DescriptorError, KeyError, MessageError};
 }

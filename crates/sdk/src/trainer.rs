@@ -9,6 +9,7 @@ pub trait Trainer: Send + 'static {
     /// This client's weight in the mean, usually its number of examples. The server sees it.
     ///
     /// It is called again in each round, after training, so the data may grow. It must not block.
+    /// In a private campaign it is never called.
     fn weight(&self) -> u64;
 
     /// Trains `model` in place, keeping its tensors' names, types and shapes.
@@ -36,6 +37,8 @@ pub trait Trainer: Send + 'static {
 }
 
 /// An error that a trainer returns to skip one round and stay in the campaign. It holds the reason.
+///
+/// In a private campaign the client sends zeros with their noise instead, and never the reason.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct SitOut(pub String);

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use chrono::Utc;
-use keyfold_api::{Campaign, Outcome, TenantId, Void, VoidReason};
+use keyfold_api::{Campaign, Clipping, Outcome, TenantId, Void, VoidReason};
 use keyfold_model::Model;
 use keyfold_model::encoding::RoundResult;
+use keyfold_model::encoding::private::NoisyFigures;
 use keyfold_protocol::CheckedDescriptor;
 use keyfold_schemes::SumError;
 use keyfold_service::metrics;
@@ -129,7 +130,8 @@ impl Aggregator {
         let files = catalog.model(campaign.id, base).await?.ok_or_else(missing)?.files;
 
         let mut range_history = files.range_history.clone();
-        let sum = MaskedSum { sealed, round, files, campaign: campaign.clone() };
+        let estimates = catalog.estimates(&campaign).await?;
+        let sum = MaskedSum { sealed, round, files, estimates, campaign: campaign.clone() };
         let unmasked = tokio::task::spawn_blocking(|| sum.unmask_and_apply()).await;
         let result = Arc::new(unmasked.map_err(|error| Error::Io(io::Error::from(error)))??);
         range_history.record(result.bounds.clone());
@@ -142,7 +144,7 @@ impl Aggregator {
             moments: store("moments", |it| it.optimiser.moments()).await?,
             range_history,
         };
-        let version = base + 1;
+        let (version, noisy) = (base + 1, result.noisy.clone());
         let mut outcome = Outcome {
             model_version: version,
             clipped: result.clipped.clone(),
@@ -150,11 +152,16 @@ impl Aggregator {
             withheld: result.withheld.clone(),
             unchanged: result.unchanged,
             unscored: None,
+            noise: noisy.as_ref().map(|it| it.metric_noise.clone()).unwrap_or_default(),
+            clipping: noisy.as_ref().map(|&NoisyFigures { clip, units, clipped_share, .. }| {
+                Clipping { clip, units, clipped_share }
+            }),
         };
         self.score(&campaign, result, &mut outcome).await;
+        let estimates = noisy.as_ref().map(|it| &it.estimates);
         // After an error the transaction may still have committed, so the files are discarded only
         // if the catalog says that the lease was lost.
-        if catalog.publish(job.lease, &files, &outcome, Utc::now()).await? {
+        if catalog.publish(job.lease, &files, &outcome, estimates, Utc::now()).await? {
             tracing::info!(version, "published a model");
         } else {
             tracing::warn!("the lease was lost, so the model is not published");

@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use keyfold_api::Campaign;
+use keyfold_model::encoding::private::Estimates;
 use keyfold_model::encoding::{Averager, RoundResult};
-use keyfold_model::numbers::NamedValues;
 use keyfold_model::{Model, Optimiser, RunningStatistics, ServerModel, file};
 use keyfold_protocol::{CheckedDescriptor, Digest, Digesting};
-use keyfold_schemes::{BoxError, Contents, Scheme, SealInputs, StoredPart, SumError, SumInputs};
+use keyfold_schemes::{
+    BoxError, Contents, Scheme, SealInputs, StoredPart, SumError, SumInputs, Totals,
+};
 use keyfold_store::Blobs;
 use keyfold_store::blobs::{Blob, Path};
 use keyfold_store::catalog::{ModelFiles, Work};
@@ -29,12 +31,14 @@ pub(crate) struct MaskedSum {
     pub round: CheckedDescriptor,
     /// The files of the model version that the round started from.
     pub files: ModelFiles,
+    /// What the rounds before have estimated, if the campaign is private.
+    pub estimates: Estimates,
     pub campaign: Arc<Campaign>,
 }
 
 impl SealedSum {
     /// Finds the sums of a `sum` round. It blocks, so it needs a thread of its own.
-    pub(crate) fn total(&self) -> Result<NamedValues, SumError> {
+    pub(crate) fn total(&self) -> Result<Totals, SumError> {
         self.scheme.total(&self.work.descriptor.0, self.inputs(&mut self.seals())?)
     }
 
@@ -95,7 +99,8 @@ impl MaskedSum {
         let (algorithm, statistics) =
             (spec.optimiser.algorithm()?, RunningStatistics(spec.statistics.clone()));
         let optimiser = Optimiser::new(algorithm, statistics, moments.unwrap_or_default());
-        Ok(Averager::new(layout, optimiser, model, &weights)?.min_reporters(spec.min_cohort))
+        let averager = Averager::new(layout, optimiser, model, &weights)?;
+        Ok(averager.min_reporters(spec.min_cohort).estimates(self.estimates))
     }
 
     fn server_model(&self) -> Result<ServerModel, BoxError> {

@@ -53,7 +53,10 @@ impl<'a> AbsenceTable<'a> {
         detail: &str,
         at: Time,
     ) -> Result<()> {
-        if self.get(client).await?.is_some_and(|it| it.reason == AbsenceReason::Refused) {
+        let has_said = |it: AbsenceRecord| {
+            matches!(it.reason, AbsenceReason::Refused | AbsenceReason::OutOfAttempts)
+        };
+        if self.get(client).await?.is_some_and(has_said) {
             return Ok(());
         }
         self.record([&client], &AbsenceRecord::new(AbsenceReason::Offline, detail, at)).await

@@ -6,6 +6,7 @@
 //! - `model_delivery` encrypts a round's model, and `message_rules` says what its messages must be.
 //! - `roster` finds the clients for a new round: a random draw, or for a sum the campaign's list.
 //! - `online` tracks heartbeats. `absences` and `warnings` hold what the tenant should know.
+//! - `accounting` works out a private campaign's noise and ε, and `attempts` ends it in time.
 //! - `dashboard` serves the pages, which use only the public routes.
 //! - `garbage_collector` removes the blobs of what has been deleted.
 //!
@@ -13,6 +14,8 @@
 //! A replica holds only caches, such as `encrypted_models`, so any number of them can run.
 
 mod absences;
+mod accounting;
+mod attempts;
 mod dashboard;
 mod driver;
 mod encrypted_models;
@@ -38,6 +41,7 @@ use keyfold_service::{KeyedSemaphore, RequestGuard};
 use keyfold_store::{Blobs, Catalog, Live, MasterKeys, MemoryBudget, Purpose, Stores, Vault};
 use tokio_util::sync::CancellationToken;
 
+use crate::accounting::Accounting;
 use crate::encrypted_models::EncryptedModels;
 
 /// How long a request waits for a permit from [`Limits`] before it is refused.
@@ -62,6 +66,7 @@ pub struct Coordinator {
     lease: Duration,
     limits: Arc<Limits>,
     encrypted_models: EncryptedModels,
+    accounting: Accounting,
     /// Whether the operator allows schemes that do not hide updates.
     allows_insecure_schemes: bool,
     shutdown: CancellationToken,
@@ -115,6 +120,7 @@ impl Coordinator {
             lease,
             limits: Arc::new(limits),
             encrypted_models: EncryptedModels::new(),
+            accounting: Accounting::new(),
             allows_insecure_schemes,
             shutdown,
         })

@@ -10,7 +10,7 @@ use rand::seq::IteratorRandom;
 
 use crate::Coordinator;
 use crate::online::OnlineSet;
-use crate::round::{RosterEntry, roster};
+use crate::round::{ClientSet, RosterEntry, roster};
 
 /// The clients of a new round: their records in the catalog and their roster entries.
 ///
@@ -43,7 +43,13 @@ impl Coordinator {
         }
         let online =
             online.some(campaign.spec.max_roster as usize + left_out.len(), Utc::now()).await?;
-        let ids = online.keys().copied().collect();
+        let mut ids = ClientSet::from_iter(online.keys().copied());
+        if let Some(terms) = campaign.spec.privacy_terms() {
+            let all = Vec::from_iter(online.keys().copied());
+            for id in self.catalog.out_of_attempts(campaign.id, terms.attempts, &all).await? {
+                ids.remove(&id);
+            }
+        }
         let Some(drawn) = roster::draw(&campaign.spec, &ids, left_out, &mut system_rng()) else {
             return Ok(None);
         };
@@ -55,9 +61,14 @@ impl Coordinator {
     }
 
     /// The campaign's list as the roster of a `sum` round, if all of its sites are online. Until a
-    /// round has fixed the list, this is only a proposal.
+    /// round has fixed the list, this is only a proposal. A campaign without one list gets a draw.
     pub(crate) async fn sites(&self, campaign: &Campaign) -> Result<Result<Roster, ListNotReady>> {
         let not_ready = |cause: String| Ok(Err(ListNotReady(cause)));
+        if !campaign.spec.has_one_list() {
+            let too_few =
+                || ListNotReady(format!("fewer than {} sites are online", campaign.spec.quorum()));
+            return Ok(self.draw(campaign, &[]).await?.ok_or_else(too_few));
+        }
         let mut list = match self.proposed_list(campaign).await? {
             Ok(list) => list,
             Err(cause) => return Ok(Err(cause)),

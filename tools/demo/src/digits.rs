@@ -73,6 +73,15 @@ impl Digits {
         shuffled.shuffle(&mut seeded(0));
         Digits(shuffled.into_iter().skip(index).step_by(of).cloned().collect())
     }
+
+    /// The fraction of them whose largest logit is their label's, or zero if there are none.
+    pub(crate) fn accuracy(&self, logits: impl Fn(&Digit) -> [f32; CLASSES]) -> f64 {
+        let is_right = |digit: &&Digit| {
+            let logits = logits(digit);
+            (0..CLASSES).max_by(|&a, &b| logits[a].total_cmp(&logits[b])) == Some(digit.label())
+        };
+        self.0.iter().filter(is_right).count() as f64 / self.len().max(1) as f64
+    }
 }
 
 impl fmt::Debug for Digits {

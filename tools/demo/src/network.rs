@@ -1,11 +1,11 @@
 //! A perceptron with one hidden layer, trained by stochastic gradient descent.
 
-use std::{array, fmt};
+use std::array;
 
 use rand::seq::SliceRandom;
-use rand::{Rng, RngExt};
 
 use crate::digits::{CLASSES, Digit, Digits, PIXELS, seeded};
+use crate::layer::{Layer, cross_entropy, dot};
 
 /// Rounds of federated averaging that ten clients need to learn MNIST or its sample well.
 pub const ROUNDS: u32 = 20;
@@ -15,7 +15,7 @@ const HIDDEN: usize = 64;
 const LEARNING_RATE: f32 = 0.02;
 
 /// A 784-64-10 network with ReLU activations and a softmax cross-entropy loss.
-#[derive(Clone)]
+#[derive(Clone, Debug)]
 pub struct Network {
     hidden: Layer<HIDDEN>,
     output: Layer<CLASSES>,
@@ -25,29 +25,22 @@ impl Network {
     /// An untrained network. Equal seeds give equal weights.
     pub fn new(seed: u64) -> Self {
         let rng = &mut seeded(seed);
-        Self { hidden: Layer::new(PIXELS, rng), output: Layer::new(HIDDEN, rng) }
+        // He initialisation: a ReLU halves the variance, and this gain makes up for that.
+        Self { hidden: Layer::new(PIXELS, 2.0, rng), output: Layer::new(HIDDEN, 2.0, rng) }
     }
 
     /// Each tensor's name, shape and row-major values. Weights are shaped `[inputs, outputs]`.
     pub fn tensors(&self) -> impl Iterator<Item = (&'static str, Vec<usize>, &[f32])> {
-        [
-            ("hidden.weight", vec![PIXELS, HIDDEN], self.hidden.weight.as_flattened()),
-            ("hidden.bias", vec![HIDDEN], &self.hidden.bias),
-            ("output.weight", vec![HIDDEN, CLASSES], self.output.weight.as_flattened()),
-            ("output.bias", vec![CLASSES], &self.output.bias),
-        ]
-        .into_iter()
+        self.hidden
+            .tensors(["hidden.weight", "hidden.bias"])
+            .chain(self.output.tensors(["output.weight", "output.bias"]))
     }
 
     /// The tensors of [`tensors`](Self::tensors), in the same order, to be overwritten.
     pub fn tensors_mut(&mut self) -> impl Iterator<Item = (&'static str, &mut [f32])> {
-        [
-            ("hidden.weight", self.hidden.weight.as_flattened_mut()),
-            ("hidden.bias", &mut self.hidden.bias),
-            ("output.weight", self.output.weight.as_flattened_mut()),
-            ("output.bias", &mut self.output.bias),
-        ]
-        .into_iter()
+        self.hidden
+            .tensors_mut(["hidden.weight", "hidden.bias"])
+            .chain(self.output.tensors_mut(["output.weight", "output.bias"]))
     }
 
     /// One client's training for one round: a single pass over `digits`, shuffled by `seed`.
@@ -68,13 +61,7 @@ impl Network {
 
     /// The fraction of `digits` classified correctly, or zero if there are none.
     pub fn accuracy(&self, digits: &Digits) -> f64 {
-        let correct = digits.0.iter().filter(|digit| self.classify(digit) == Some(digit.label()));
-        correct.count() as f64 / digits.len().max(1) as f64
-    }
-
-    fn classify(&self, digit: &Digit) -> Option<usize> {
-        let (_, logits) = self.forward(digit);
-        (0..CLASSES).max_by(|&a, &b| logits[a].total_cmp(&logits[b]))
+        digits.accuracy(|digit| self.forward(digit).1)
     }
 
     /// Takes one step of gradient descent on one digit, and returns the loss before the step.
@@ -95,72 +82,6 @@ impl Network {
         let hidden = self.hidden.apply(digit.ink()).map(|sum| sum.max(0.0));
         (hidden, self.output.apply(hidden.into_iter().enumerate()))
     }
-}
-
-impl fmt::Debug for Network {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_map().entries(self.tensors().map(|(name, shape, _)| (name, shape))).finish()
-    }
-}
-
-/// A fully connected layer with `N` outputs, fed `(position, value)` pairs.
-///
-/// Each input has its own row of weights, so a blank pixel costs nothing and any other is one
-/// multiply-add over a fixed-size array, which the compiler vectorises.
-#[derive(Clone)]
-struct Layer<const N: usize> {
-    weight: Vec<[f32; N]>,
-    bias: [f32; N],
-}
-
-impl<const N: usize> Layer<N> {
-    /// A layer with He initialisation, which keeps the activations' variance steady through a ReLU.
-    fn new(inputs: usize, rng: &mut impl Rng) -> Self {
-        let bound = (6.0 / inputs as f32).sqrt();
-        let weight = (0..inputs).map(|_| array::from_fn(|_| rng.random_range(-bound..bound)));
-        Self { weight: weight.collect(), bias: [0.0; N] }
-    }
-
-    fn apply(&self, inputs: impl Iterator<Item = (usize, f32)>) -> [f32; N] {
-        let mut sums = self.bias;
-        for (input, value) in inputs {
-            add_scaled(&mut sums, value, &self.weight[input]);
-        }
-        sums
-    }
-
-    fn descend(
-        &mut self,
-        inputs: impl Iterator<Item = (usize, f32)>,
-        gradient: [f32; N],
-        rate: f32,
-    ) {
-        add_scaled(&mut self.bias, -rate, &gradient);
-        for (input, value) in inputs {
-            add_scaled(&mut self.weight[input], -rate * value, &gradient);
-        }
-    }
-}
-
-/// The softmax cross-entropy loss, and its gradient with respect to the logits.
-fn cross_entropy(logits: [f32; CLASSES], label: usize) -> (f32, [f32; CLASSES]) {
-    // Subtracting the largest logit keeps the exponentials from overflowing.
-    let largest = logits.into_iter().fold(f32::NEG_INFINITY, f32::max);
-    let odds = logits.map(|logit| (logit - largest).exp());
-    let total: f32 = odds.iter().sum();
-    let mut gradient = odds.map(|odds| odds / total);
-    gradient[label] -= 1.0;
-    (total.ln() + largest - logits[label], gradient)
-}
-
-fn add_scaled<const N: usize>(sums: &mut [f32; N], scale: f32, terms: &[f32; N]) {
-    for (sum, term) in sums.iter_mut().zip(terms) {
-        *sum += scale * term;
-    }
-}
-
-fn dot<const N: usize>(a: &[f32; N], b: &[f32; N]) -> f32 {
-    a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
 #[cfg(test)]

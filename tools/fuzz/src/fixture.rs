@@ -59,6 +59,7 @@ impl RoundFixture {
             metrics: vec!["loss".into()],
         };
         let mut descriptor = Descriptor {
+            privacy: None,
             scheme: SchemeId::keyfold(version),
             campaign: Uuid::nil(),
             round: 1,
@@ -141,6 +142,7 @@ fn sum_round() -> CheckedSum {
     let mut list = FIXTURE_2.keys.each_ref().map(|keys| keys.identity());
     list.sort();
     let descriptor = SumDescriptor {
+        privacy: None,
         scheme: scheme.clone(),
         kind: RoundKind::Sum,
         campaign,

@@ -42,7 +42,7 @@ impl Comparison {
         let sandbox = Sandbox::open(spec, clients, false).await?;
 
         progress.start("Secure rounds", self.rounds.into());
-        let (initial, mut done) = (to_model(&initial_network())?, 0);
+        let (initial, mut done) = (to_model(initial_network().tensors())?, 0);
         let on_model = |_: &Model| {
             done += 1;
             progress.set(done);
@@ -94,7 +94,7 @@ impl Trainer for DigitsTrainer {
     }
 
     fn train(&mut self, model: &mut Model, round: &RoundInfo) -> Result<Metrics, BoxError> {
-        *model = to_model(&self.learn(to_network(model)?, round.model_version))?;
+        *model = to_model(self.learn(to_network(model)?, round.model_version).tensors())?;
         Ok(Metrics::new())
     }
 }
@@ -103,17 +103,25 @@ fn initial_network() -> Network {
     Network::new(0)
 }
 
-fn to_model(network: &Network) -> Result<Model, TensorError> {
-    network
-        .tensors()
-        .map(|(name, shape, values)| Ok((name, Tensor::new(&shape, values)?)))
-        .collect()
-}
-
 fn to_network(model: &Model) -> Result<Network, TensorError> {
     let mut network = initial_network();
-    for (name, values) in network.tensors_mut() {
+    load(model, network.tensors_mut())?;
+    Ok(network)
+}
+
+pub(crate) fn to_model<'a>(
+    tensors: impl Iterator<Item = (&'static str, Vec<usize>, &'a [f32])>,
+) -> Result<Model, TensorError> {
+    tensors.map(|(name, shape, values)| Ok((name, Tensor::new(&shape, values)?))).collect()
+}
+
+/// Overwrites a network's `tensors` with those of `model`.
+pub(crate) fn load<'a>(
+    model: &Model,
+    tensors: impl Iterator<Item = (&'static str, &'a mut [f32])>,
+) -> Result<(), TensorError> {
+    for (name, values) in tensors {
         values.copy_from_slice(model.values(name)?);
     }
-    Ok(network)
+    Ok(())
 }

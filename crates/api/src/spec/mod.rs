@@ -1,5 +1,6 @@
 //! What a tenant decides about a campaign.
 
+mod private;
 mod rules;
 mod timeouts;
 
@@ -13,7 +14,7 @@ pub(crate) use self::rules::check_object;
 pub use self::timeouts::Timeouts;
 pub(crate) use self::timeouts::WEEK_MS;
 use crate::text::words;
-use crate::{EarlyStop, EvaluationTerms, Optimiser, SchemeName};
+use crate::{EarlyStop, EvaluationTerms, Optimiser, Privacy, SchemeName};
 
 /// The start of the name of every metric that comes from a scorer, and of no other.
 pub const SCORE_PREFIX: &str = "held_out_";
@@ -26,8 +27,8 @@ pub struct CampaignSpec {
     /// Unique in the tenant.
     #[schema(required, min_length = 1, max_length = 100)]
     pub name: String,
-    /// The campaign is complete once it has published this many rounds. Null sets no limit.
-    #[schema(minimum = 1)]
+    /// The campaign is complete once it has published this many rounds. Null sets no limit. It is 0 in
+    /// a private evaluation, and otherwise at least 1.
     pub rounds: Option<u32>,
     /// Completes the campaign sooner, by one of its metrics.
     pub early_stop: Option<EarlyStop>,
@@ -92,7 +93,7 @@ pub struct CampaignSpec {
     #[serde(skip_serializing_if = "SchemeName::is_keyfold")]
     pub scheme: SchemeName,
     /// The version of the scheme's protocol and formats that all of the campaign's rounds use.
-    /// `evaluation` and `study` raise it to 2.
+    /// `evaluation`, `study` and `privacy` raise it to 2.
     #[serde(skip_serializing_if = "is_first_version")]
     #[schema(minimum = 1)]
     pub protocol: u32,
@@ -113,6 +114,9 @@ pub struct CampaignSpec {
     /// version 1 of the protocol, and yes in version 2.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub share_final_model: Option<bool>,
+    /// Gives differential privacy. All clients then weigh the same.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub privacy: Option<Privacy>,
 }
 
 /// How much each client counts in the mean.
@@ -178,6 +182,7 @@ impl Default for CampaignSpec {
             study: None,
             sites: None,
             share_final_model: None,
+            privacy: None,
         }
     }
 }
@@ -199,17 +204,22 @@ impl CampaignSpec {
         self.upload_quorum.is_some_and(|quorum| quorum < self.max_roster)
     }
 
-    /// Whether the campaign has `sum` rounds, and so one list of sites.
+    /// Whether the campaign has `sum` rounds.
     #[doc(hidden)]
     pub fn has_sums(&self) -> bool {
         self.evaluation.is_some() || self.study.is_some()
     }
 
-    /// Raises `protocol` to what the other terms need.
+    /// Sets the terms of a new campaign that follow from its others, but for the noise.
     #[doc(hidden)]
-    pub fn settle_protocol(&mut self) {
-        if self.has_sums() && self.protocol == 1 {
+    pub fn settle(&mut self) {
+        if self.is_version_2() && self.protocol == 1 {
             self.protocol = 2;
+        }
+        let attempts = self.privacy.as_ref().and_then(|privacy| self.attempts(privacy));
+        if let Some(privacy) = &mut self.privacy {
+            (privacy.max_rounds, privacy.noise_multiplier) = (attempts, None);
+            self.weighting = Weighting::Equal;
         }
     }
 
@@ -227,7 +237,7 @@ impl CampaignSpec {
     }
 
     fn is_version_2(&self) -> bool {
-        self.protocol == 2 || self.has_sums()
+        self.protocol == 2 || self.has_sums() || self.privacy.is_some()
     }
 
     /// Raises each term that is below what clients with [`Policy::strict`] ask for, and lists the

@@ -25,7 +25,11 @@ impl CampaignSpec {
     /// Finds the first field that breaks a rule.
     pub fn validate(&self) -> Result<(), Problem> {
         check_name("name", &self.name)?;
-        check_range("rounds", self.rounds.unwrap_or(1), 1..=u32::MAX)?;
+        check_range(
+            "rounds",
+            self.rounds.unwrap_or(1),
+            u32::from(!self.only_evaluates())..=u32::MAX,
+        )?;
         if self.membership == Membership::Unknown {
             return Err(Problem::invalid("membership", "must be open or listed"));
         }
@@ -35,6 +39,7 @@ impl CampaignSpec {
         self.validate_sizes()?;
         self.validate_encoding()?;
         self.validate_sums()?;
+        self.privacy.iter().try_for_each(|privacy| self.validate_privacy(privacy))?;
         check_object("settings", &self.settings, MAX_SETTINGS_BYTES)?;
         self.timeouts.validate()
     }
@@ -73,7 +78,9 @@ impl CampaignSpec {
                 return Err(Problem::invalid("sites", "is only for a study or an evaluation"));
             }
             Some(sites) => check_range("sites", sites, self.min_cohort..=MAX_HOLDERS)?,
-            None if self.has_sums() && self.membership == Membership::Open => {
+            None if self.has_sums()
+                && (self.membership == Membership::Open || !self.has_one_list()) =>
+            {
                 check_range("max_roster", self.max_roster, self.quorum()..=MAX_HOLDERS)?;
             }
             None => {}

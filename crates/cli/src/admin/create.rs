@@ -55,6 +55,10 @@ impl Create {
             file.spec.early_stop.is_some() || !self.spec.lack_a_metric(),
             "an early stop needs its metric: add --minimise or --maximise"
         );
+        ensure!(
+            file.spec.privacy.is_some() || !self.spec.privacy.are_incomplete(),
+            "a private campaign needs all of --epsilon, --delta and --unit"
+        );
         let spec = match file.finish(|spec| self.spec.apply(spec)) {
             Err(error) if error.line.is_some() => return Err(error).with_context(in_file),
             Err(error) => match error.cause.split_once(": ").and_then(|(field, _)| flag_for(field))
@@ -87,7 +91,11 @@ impl Create {
         if let Some(members) = members {
             admin.admit_all(id, &members).await?;
         }
-        for warning in admin.activity(id).await?.warnings {
+        let activity = admin.activity(id).await?;
+        if let Some(status) = activity.privacy {
+            note(format_args!("{}.", status.cost));
+        }
+        for warning in activity.warnings {
             note(format_args!("warning: {warning}"));
         }
         if self.start {
@@ -107,8 +115,15 @@ fn read(path: &Path) -> Result<CampaignFile> {
 
 /// Creates the draft, or reuses an identical one that an interrupted `create` left behind.
 async fn draft(admin: &Admin, spec: &CampaignSpec) -> Result<Campaign> {
+    let is_identical = |mut stored: CampaignSpec| {
+        // This drops the noise that the server has worked out.
+        stored.settle();
+        stored == *spec
+    };
     match admin.campaign_named(&spec.name).await? {
-        Some(campaign) if campaign.state == CampaignState::Draft && campaign.spec == *spec => {
+        Some(campaign)
+            if campaign.state == CampaignState::Draft && is_identical(campaign.spec.clone()) =>
+        {
             Ok(campaign)
         }
         Some(_) => bail!(

@@ -10,12 +10,14 @@ use keyfold_sdk::{
 };
 use serde_json::Value;
 
+use super::privacy_flags::PrivacyFlags;
+
 /// The flags for all the terms of a new campaign.
 #[derive(Args)]
 pub(crate) struct SpecFlags {
     /// Unique in the tenant [default: the file's]
     pub name: Option<String>,
-    /// Complete after this many published rounds [default: no limit]
+    /// Complete after this many published rounds, or 0 for a private evaluation [default: no limit]
     #[arg(long, value_name = "N")]
     rounds: Option<u32>,
     /// Which clients may take part: open for all, or listed for those that are admitted [default: open]
@@ -66,7 +68,7 @@ pub(crate) struct SpecFlags {
     /// keyfold, or for research only insecure-published-512 or insecure-published-2048 [default: keyfold]
     #[arg(long, value_name = "NAME")]
     scheme: Option<SchemeName>,
-    /// 2 adds post-quantum pads and exact sums [default: 1, or 2 if the campaign evaluates]
+    /// 2 adds post-quantum pads and exact sums [default: 1, or 2 if the campaign evaluates or is private]
     #[arg(long, value_name = "VERSION")]
     protocol: Option<u32>,
     /// Let the members fetch the final model: true or false [default: only with protocol 2]
@@ -80,6 +82,8 @@ pub(crate) struct SpecFlags {
     early_stop: EarlyStopFlags,
     #[command(flatten)]
     evaluation: EvaluationFlags,
+    #[command(flatten)]
+    pub(super) privacy: PrivacyFlags,
 }
 
 /// The flags for the terms that `keyfold campaign update` can change later.
@@ -167,6 +171,9 @@ struct EvaluationFlags {
     /// How many sites the evaluations are summed over [default: the members, or the first roster]
     #[arg(long, value_name = "N")]
     sites: Option<u32>,
+    /// How many classes the model tells apart [default: ask the sites, or 2 if the campaign is private]
+    #[arg(long, value_name = "N")]
+    classes: Option<u32>,
 }
 
 /// Sets each field of `$terms` for which `$flags` has a value.
@@ -177,6 +184,7 @@ macro_rules! overlay {
         }
     )*};
 }
+pub(super) use overlay;
 
 impl ChangeableFlags {
     pub(super) fn change(self) -> CampaignChange {
@@ -222,9 +230,9 @@ impl EarlyStopFlags {
 impl EvaluationFlags {
     fn apply(self, spec: &mut CampaignSpec) {
         overlay!(spec, self; sites);
-        if !self.evaluate.is_empty() || self.every.is_some() {
+        if !self.evaluate.is_empty() || self.every.is_some() || self.classes.is_some() {
             let terms = spec.evaluation.get_or_insert_with(EvaluationTerms::default);
-            overlay!(terms, self; every);
+            overlay!(terms, self; every, classes);
             replace(&mut terms.metrics, self.evaluate);
         }
     }
@@ -243,6 +251,7 @@ impl SpecFlags {
         overlay!(spec, self; max_key_holders, spares, precision, range, weighting, max_weight);
         overlay!(spec, self; min_range, frozen_digest, scorer, scheme, protocol, share_final_model);
         self.evaluation.apply(spec);
+        self.privacy.apply(spec);
         self.optimiser.apply(&mut spec.optimiser);
         self.early_stop.apply(&mut spec.early_stop);
         // Settings bypass the change, where null means "remove": here null is a valid value.

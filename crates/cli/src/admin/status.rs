@@ -5,8 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::Args;
 use keyfold_sdk::{
-    Absence, AbsenceReason, Activity, Admin, Best, Campaign, CampaignSpec, Client, Phase, Round,
-    RoundKind, Wait,
+    Absence, AbsenceReason, Activity, Admin, Best, Campaign, CampaignSpec, Client, Completion,
+    Phase, Round, RoundKind, Wait,
 };
 use serde_json::json;
 
@@ -70,7 +70,7 @@ pub(super) fn happening(campaign: &Campaign, activity: &Activity) -> Option<Stri
         (_, Some(it)) => {
             let work = match it.phase {
                 Phase::Upload => "training",
-                Phase::RollCall if campaign.spec.study.is_some() => "answering",
+                Phase::RollCall if campaign.spec.study.is_some() || campaign.spec.only_evaluates() => "answering",
                 _ => "exchanging keys",
             };
             let (round, done, all, deadline) = (it.round, it.answered, it.called, time(it.deadline));
@@ -79,7 +79,7 @@ pub(super) fn happening(campaign: &Campaign, activity: &Activity) -> Option<Stri
         (Wait::InitialModel, _) => "Waiting for its initial model".into(),
         (Wait::Start, _) => "Waiting for `keyfold campaign start`".into(),
         (Wait::Question, _) => "Waiting for a question".into(),
-        (Wait::Clients, _) if campaign.spec.study.is_some() || campaign.progress.completion.is_some() => "Waiting for every site of its list to be online".into(),
+        (Wait::Clients, _) if campaign.spec.has_one_list() && (campaign.spec.study.is_some() || campaign.progress.completion.is_some()) => "Waiting for every site of its list to be online".into(),
         (Wait::Clients, _) => format!("Waiting for {} clients to be online", campaign.spec.quorum()),
         (Wait::Quota, _) => "Waiting for room in the tenant's quota: see `keyfold tenant inspect`".into(),
         (Wait::Aggregator, _) => "The server is computing".into(),
@@ -118,9 +118,20 @@ pub(super) fn best(campaign: &Campaign) -> Option<String> {
     })
 }
 
+/// What a private campaign has spent so far.
+pub(super) fn spent(campaign: &Campaign, activity: &Activity) -> Option<String> {
+    let (terms, status) = campaign.spec.privacy_terms().zip(activity.privacy)?;
+    Some(format!(
+        "ε = {:.3} of {} for each {}, with δ = {:e}, after {} of {} attempts",
+        status.epsilon, terms.epsilon, terms.unit, terms.delta, status.attempts, terms.attempts
+    ))
+}
+
 /// A campaign's state, with why it is complete if it is.
-pub(super) fn state(Campaign { state, progress, .. }: &Campaign) -> String {
+pub(super) fn state(Campaign { state, progress, spec, .. }: &Campaign) -> String {
     match progress.completion {
+        Some(Completion::Attempts) => format!("{state}, since too few sites have attempts left"),
+        _ if spec.only_evaluates() => state.to_string(),
         Some(reason) if progress.lacks_last_evaluation => {
             format!("{state} ({reason}), without its last evaluation")
         }
@@ -166,6 +177,8 @@ fn describe(campaign: &Campaign, activity: &Activity, awaited: &[Client]) -> Str
         ("Now", or_dash(now)),
         ("Yet to answer", or_dash(Some(awaited).filter(|names| !names.is_empty()))),
     ];
+    rows.extend(spent(campaign, activity).map(|it| ("Spent", it)));
+    rows.extend(activity.privacy.map(|it| ("Noise", it.cost.to_string())));
     rows.extend(activity.absent.iter().map(|it| ("Absent", absence(it, &activity.absent))));
     rows.extend(activity.warnings.iter().map(|it| ("Warning", it.clone())));
     table(&Vec::from_iter(rows.into_iter().map(|(label, value)| [label.into(), value])))
@@ -179,7 +192,14 @@ pub(super) fn row(round: &Round) -> [String; 6] {
     }
     if let Some(outcome) = &round.outcome {
         notes.extend(outcome.unchanged.then(|| "no client changed the model".into()));
-        notes.extend(outcome.metrics.iter().map(|(name, mean)| format!("{name} {mean:.4}")));
+        notes.extend(outcome.metrics.iter().map(|(name, mean)| match outcome.noise.get(name) {
+            Some(noise) => format!("{name} {mean:.4} ± {noise:.4}"),
+            None => format!("{name} {mean:.4}"),
+        }));
+        notes.extend(outcome.clipping.map(|it| {
+            let share = 100.0 * it.clipped_share.clamp(0.0, 1.0);
+            format!("clip {:.3} for about {share:.0}% of {:.0} units", it.clip, it.units)
+        }));
         notes.extend(outcome.withheld.iter().map(|name| format!("{name} withheld")));
         notes.extend(
             outcome.clipped.iter().map(|(name, clients)| format!("{name} clipped for {clients}")),

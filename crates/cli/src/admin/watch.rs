@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use clap::Args;
-use keyfold_sdk::{Activity, Admin, CampaignId, Error, Wait};
+use keyfold_sdk::{Activity, Admin, Campaign, CampaignId, Error, Wait};
 
 use super::args::CampaignArg;
-use super::status::{ROUND_COLUMNS, absence, best, happening, row, state};
+use super::status::{ROUND_COLUMNS, absence, best, happening, row, spent, state};
 use crate::output::{Output, StatusLine};
 use crate::target::TargetFlags;
 
@@ -54,7 +54,7 @@ impl Watch {
             busy_since: Instant::now(),
         };
         watcher.status.above(&line(ROUND_COLUMNS.map(String::from)))?;
-        let ended = loop {
+        let (ended, activity) = loop {
             match watcher.poll().await {
                 Ok(Some(ended)) => break ended,
                 Ok(None) => {}
@@ -65,14 +65,16 @@ impl Watch {
         };
         drop(watcher);
         let best = best(&ended).map_or(String::new(), |best| format!("\nBest: {best}"));
-        let text = format_args!("Campaign {} is {}{best}", ended.spec.name, state(&ended));
+        let spent =
+            spent(&ended, &activity).map_or(String::new(), |spent| format!("\nSpent: {spent}"));
+        let text = format_args!("Campaign {} is {}{best}{spent}", ended.spec.name, state(&ended));
         output.print(&ended, text)
     }
 }
 
 impl Watcher {
-    /// Shows what is new, and returns the campaign once it has ended.
-    async fn poll(&mut self) -> Result<Option<keyfold_sdk::Campaign>> {
+    /// Shows what is new, and returns the campaign and its activity once it has ended.
+    async fn poll(&mut self) -> Result<Option<(Campaign, Activity)>> {
         // Read the campaign first: if it has ended, the rounds read next include its last.
         let campaign = self.admin.campaign(self.campaign).await?;
         let rounds = self.admin.rounds_after(self.campaign, self.shown).await?;
@@ -91,10 +93,13 @@ impl Watcher {
         if let Some(now) = happening(&campaign, &activity) {
             let now =
                 if is_busy && self.busy_since.elapsed() < SLOW_ROUND { "Running" } else { &now };
-            self.status.set(&format!("{} online. {now}", activity.online));
+            let spent = activity
+                .privacy
+                .map_or(String::new(), |it| format!("ε = {:.3} so far. ", it.epsilon));
+            self.status.set(&format!("{} online. {spent}{now}", activity.online));
         }
         self.remark_on(&activity);
-        Ok(campaign.state.has_ended().then_some(campaign))
+        Ok(campaign.state.has_ended().then_some((campaign, activity)))
     }
 
     /// Prints each absence and warning once.

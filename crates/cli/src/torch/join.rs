@@ -6,12 +6,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result};
 use clap::Args;
+use keyfold_config::open_ledger;
 use keyfold_host::paper::opt_in_client;
-use keyfold_sdk::{Event, Phase};
+use keyfold_sdk::{Event, Participant, Phase};
 use serde_json::json;
 
 use super::data::DataFlags;
 use super::policy::PolicyFlags;
+use crate::budget::LedgerFlag;
 use crate::insecure::OptIn;
 use crate::key::ClientFlags;
 use crate::output::{Output, note};
@@ -30,6 +32,8 @@ pub(super) struct Join {
     #[command(flatten)]
     client: ClientFlags,
     #[command(flatten)]
+    ledger: LedgerFlag,
+    #[command(flatten)]
     policy: PolicyFlags,
 }
 
@@ -38,6 +42,8 @@ impl Join {
     pub(super) async fn run(self, output: Output) -> Result<()> {
         let (policy, signal) = (self.policy.policy()?, shutdown_signal()?);
         let participant = self.client.participant()?.policy(policy);
+        let participant =
+            open_ledger(self.ledger.ledger)?.into_iter().fold(participant, Participant::ledger);
         let (number, of) = self.share;
         let loaded = signal.run_until_cancelled(self.data.load()).await;
         let (data, device) = loaded.context("interrupted")??;

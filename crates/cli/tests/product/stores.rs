@@ -46,6 +46,7 @@ fn new_tenant() -> AuditContext {
 fn round(number: u64, base_version: u64) -> NewRound {
     let (upload_bytes, reserved_bytes) = (1, 3);
     NewRound {
+        attempts: Vec::new(),
         number,
         base_version,
         voids_before: 0,
@@ -101,6 +102,8 @@ async fn rounds_are_claimed_challenged_and_published_once(catalog: Catalog) {
     assert_eq!((frozen.attempts, heir.attempts), (1, 2));
 
     let outcome = Outcome {
+        noise: Default::default(),
+        clipping: None,
         model_version: 1,
         clipped: [].into(),
         metrics: [].into(),
@@ -110,7 +113,10 @@ async fn rounds_are_claimed_challenged_and_published_once(catalog: Catalog) {
     };
     assert!(!catalog.renew_lease(frozen.lease, at(99)).await.unwrap());
     for (job, publishes) in [(&frozen, false), (&heir, true), (&heir, false)] {
-        assert_eq!(catalog.publish(job.lease, &files, &outcome, at(11)).await.unwrap(), publishes);
+        assert_eq!(
+            catalog.publish(job.lease, &files, &outcome, None, at(11)).await.unwrap(),
+            publishes
+        );
     }
     let stored = catalog.campaign(audit.tenant, id).await.unwrap().unwrap();
     catalog.mark_swept(&stored, 1, at(12)).await.unwrap();
@@ -130,7 +136,7 @@ async fn rounds_are_claimed_challenged_and_published_once(catalog: Catalog) {
     catalog.stop_campaign(audit, id).await.unwrap();
     assert!(
         !catalog
-            .publish(job.lease, &files, &Outcome { model_version: 2, ..outcome }, at(14))
+            .publish(job.lease, &files, &Outcome { model_version: 2, ..outcome }, None, at(14))
             .await
             .unwrap()
     );

@@ -7,6 +7,7 @@ use keyfold_kernel::Kernel;
 
 use super::exact::FRACTION_BITS;
 use super::layout::{Overlap, uploaded_tensors};
+use super::private::{Estimates, NoisyFigures, SealedReading};
 use super::range::{COUNTERS, ChangeHistogram};
 use super::reporters::proves_at_least;
 use super::sealed::{self, MetricSum, ScalarSum};
@@ -36,6 +37,10 @@ pub struct Averager {
     tail: Vec<u64>,
     /// The sums of the metrics and integer scalars, if they came in the seals.
     sealed: NamedValues,
+    /// What a private campaign has estimated before this round.
+    estimates: Estimates,
+    /// What the sealed sums say, in a private round.
+    reading: Option<SealedReading>,
 }
 
 /// The result of a round: the next model, the state for the next round, and the metrics.
@@ -55,6 +60,8 @@ pub struct RoundResult {
     pub withheld: Vec<String>,
     /// Whether the cohort sent the model back as it had received it.
     pub unchanged: bool,
+    /// What a private round gives in place of `bounds`, `clipped` and `unchanged`.
+    pub noisy: Option<NoisyFigures>,
 }
 
 /// Why a sum is rejected: honest clients cannot have produced it.
@@ -102,6 +109,8 @@ impl Averager {
             offset: 0,
             tail: Vec::new(),
             sealed: NamedValues::new(),
+            estimates: Estimates::default(),
+            reading: None,
         })
     }
 
@@ -111,10 +120,18 @@ impl Averager {
         Self { min_reporters: clients as usize, ..self }
     }
 
+    /// Takes what a private campaign has estimated so far. It must come before the sealed sums.
+    #[must_use]
+    pub fn estimates(self, estimates: Estimates) -> Self {
+        Self { estimates, ..self }
+    }
+
     /// Takes the sums of the layout's sealed vectors.
     #[must_use]
     pub fn sealed_sums(self, sealed: NamedValues) -> Self {
-        Self { sealed, ..self }
+        let (metrics, clients) = (&self.layout.encoding.metrics, self.weights.len());
+        let read = |privacy| SealedReading::new(privacy, metrics, &sealed, clients, self.estimates);
+        Self { reading: self.layout.privacy.as_ref().and_then(read), sealed, ..self }
     }
 
     /// The layout that the sums must follow.
@@ -136,11 +153,17 @@ impl Averager {
         }
 
         for Overlap { span, start, window } in self.layout.overlaps(self.offset, sums.len()) {
-            let scale = span.range.size() / half * f64::from(self.layout.encoding.max_weight);
+            let (scale, total_weight) = match &self.reading {
+                Some(reading) => (reading.change_per_step, 1.0),
+                None => {
+                    let max_weight = f64::from(self.layout.encoding.max_weight);
+                    (span.range.size() / half * max_weight, self.total_weight as f64)
+                }
+            };
             let weigh = move |sum| (to_float(sum) - centre as f64) * scale;
             let sums = &sums[window];
             if span.dtype.is_float() {
-                let (mut steps, total_weight) = (vec![0.0; sums.len()], self.total_weight as f64);
+                let mut steps = vec![0.0; sums.len()];
                 let pairs = steps.iter_mut().zip(sums);
                 Kernel::best().run(
                     #[inline(always)]
@@ -181,6 +204,9 @@ impl Averager {
     pub fn finish(mut self) -> Result<RoundResult, Inconsistent> {
         if self.offset < self.layout.values() {
             return Err(Inconsistent::Short);
+        }
+        if self.layout.privacy.is_some() {
+            return self.finish_private();
         }
         let clients = self.weights.len();
         let (counters, limbs) = self.tail.split_at(self.layout.spans.len() * COUNTERS);
@@ -224,7 +250,32 @@ impl Averager {
 
         self.server_model.copy_ties(&self.layout.encoding.tied);
         let Self { server_model, optimiser, .. } = self;
-        Ok(RoundResult { server_model, optimiser, bounds, clipped, metrics, withheld, unchanged })
+        Ok(RoundResult {
+            server_model,
+            optimiser,
+            bounds,
+            clipped,
+            metrics,
+            withheld,
+            unchanged,
+            noisy: None,
+        })
+    }
+
+    /// A private round has no counters and no integer scalars.
+    fn finish_private(mut self) -> Result<RoundResult, Inconsistent> {
+        let SealedReading { metrics, figures, .. } = self.reading.ok_or(Inconsistent::Short)?;
+        self.server_model.copy_ties(&self.layout.encoding.tied);
+        Ok(RoundResult {
+            server_model: self.server_model,
+            optimiser: self.optimiser,
+            bounds: Bounds::new(),
+            clipped: BTreeMap::new(),
+            metrics,
+            withheld: Vec::new(),
+            unchanged: false,
+            noisy: Some(figures),
+        })
     }
 
     /// Reassembles the metrics and the integer scalars from the sums of their limbs.

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::exact::LimbCodec;
+use super::private::PrivateTraining;
 use super::range::COUNTERS;
 use super::{Encoding, PRECISIONS, Range};
-use crate::{Dtype, Mismatch, Schema, Signature, Tied};
+use crate::{Dtype, Mismatch, RunningStatistics, Schema, Signature, Tied};
 
 /// The number of zeros that end every vector. They are a check on the unmasking: under a wrong mask
 /// they do not sum to zero.
@@ -15,7 +16,7 @@ const TRAILING_ZEROS: usize = 64;
 ///
 /// The order is: the quantised tensors by name, their counters, the metrics, the integer scalars by
 /// name, and zeros. The counters, metrics and scalars together are the *tail*. In version 2 of the
-/// protocol, the tail has only the counters.
+/// protocol, the tail has only the counters. In a private round it is empty.
 #[derive(Clone, Debug)]
 pub struct Layout {
     pub(super) encoding: Encoding,
@@ -25,6 +26,8 @@ pub struct Layout {
     pub(super) scalars: Vec<String>,
     /// Whether the metrics and integer scalars are in the vector, and not in the seal.
     pub(super) has_limbs: bool,
+    /// How units are bounded, in a private round.
+    pub(super) privacy: Option<PrivateTraining>,
 }
 
 /// The position of one quantised tensor in the uploaded vector, with its type and clipping range.
@@ -32,6 +35,7 @@ pub struct Layout {
 pub(super) struct TensorSpan {
     pub name: String,
     pub dtype: Dtype,
+    /// A private round does not use it.
     pub range: Range,
     pub offset: usize,
     pub len: usize,
@@ -71,10 +75,7 @@ pub enum EncodingError {
 impl Layout {
     /// Lays out a model's tensors, and checks that `encoding` fits them.
     pub fn new(schema: Schema, encoding: Encoding) -> Result<Self, EncodingError> {
-        if !PRECISIONS.contains(&encoding.precision) {
-            return Err(EncodingError::Precision(encoding.precision));
-        }
-        encoding.tied.check(&schema)?;
+        check(&schema, &encoding)?;
         let (mut spans, mut scalars, mut offset) = (Vec::new(), Vec::new(), 0);
         for (name, signature) in uploaded_tensors(&schema, &encoding.tied) {
             let (name, dtype, len) = (name.clone(), signature.dtype, signature.elements());
@@ -91,7 +92,34 @@ impl Layout {
         if spans.len() != encoding.ranges.len() {
             return Err(EncodingError::ExtraRange);
         }
-        Ok(Self { encoding, schema, spans, scalars, has_limbs: true })
+        Ok(Self { encoding, schema, spans, scalars, has_limbs: true, privacy: None })
+    }
+
+    /// Lays out a private round, whose terms must have passed [`PrivateTraining::check`]. Integer
+    /// tensors and running statistics do not travel in it.
+    pub fn private(
+        schema: Schema,
+        encoding: Encoding,
+        privacy: PrivateTraining,
+    ) -> Result<Self, EncodingError> {
+        check(&schema, &encoding)?;
+        let (statistics, mut spans, mut offset) =
+            (RunningStatistics(privacy.statistics.clone()), Vec::new(), 0);
+        for (name, signature) in uploaded_tensors(&schema, &encoding.tied) {
+            let (name, dtype, len) = (name.clone(), signature.dtype, signature.elements());
+            if dtype.is_float() && !statistics.includes(&name) {
+                spans.push(TensorSpan { name, dtype, range: Range::MAX, offset, len });
+                offset += len;
+            }
+        }
+        Ok(Self {
+            encoding,
+            schema,
+            spans,
+            scalars: Vec::new(),
+            has_limbs: false,
+            privacy: Some(privacy),
+        })
     }
 
     /// The same for version 2, whose metrics and integer scalars go in [`Self::sealed_vectors`].
@@ -110,7 +138,8 @@ impl Layout {
         let start = self.spans.last().map_or(0, |span| span.offset + span.len);
         let limbs = if self.has_limbs { self.limb_codec().limbs() } else { 0 };
         let exact = (self.encoding.metrics.len() + self.scalars.len()) * limbs;
-        start..start + self.spans.len() * COUNTERS + exact
+        let counters = if self.privacy.is_some() { 0 } else { self.spans.len() * COUNTERS };
+        start..start + counters + exact
     }
 
     pub(super) fn limb_codec(&self) -> LimbCodec {
@@ -128,6 +157,13 @@ impl Layout {
             },
         )
     }
+}
+
+fn check(schema: &Schema, encoding: &Encoding) -> Result<(), EncodingError> {
+    if !PRECISIONS.contains(&encoding.precision) {
+        return Err(EncodingError::Precision(encoding.precision));
+    }
+    Ok(encoding.tied.check(schema)?)
 }
 
 /// Returns the tensors that a client uploads: all but the empty ones and the copies in tied groups.

@@ -3,11 +3,12 @@
 //!
 //! A round fixes an [`Encoding`], which with the model's schema gives the [`Layout`] of a vector of
 //! integers. Each client fills that vector from its [`Update`]. The server feeds the sum of the
-//! vectors to an [`Averager`].
+//! vectors to an [`Averager`]. With differential privacy, the vector comes from [`private`].
 
 mod averager;
 mod exact;
 mod layout;
+pub mod private;
 mod range;
 mod reporters;
 mod sealed;

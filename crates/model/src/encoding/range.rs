@@ -45,6 +45,14 @@ impl Range {
         ranges.find(|range| size > 0.0 && size <= range.size())
     }
 
+    /// Rounds `size` down to a range, or gives the smallest if there is none.
+    pub fn within(size: f64) -> Self {
+        (Self::MIN.0..=Self::MAX.0)
+            .map(Self)
+            .rfind(|range| range.size() <= size)
+            .unwrap_or(Self::MIN)
+    }
+
     /// The range as a number, rather than as an exponent.
     pub fn size(self) -> f64 {
         power_of_two(self.0)

@@ -48,6 +48,8 @@ pub struct UpdateSummary {
     pub unchanged: bool,
     /// The round's metrics that were absent, not finite or too large.
     pub unsent_metrics: Vec<String>,
+    /// In a private round, whether some unit was not finite, and so counted as zeros.
+    pub is_zeroed: bool,
 }
 
 /// Why a client does not send its update.
@@ -71,6 +73,9 @@ pub enum UpdateError {
         /// The largest weight, according to the round's encoding.
         max_weight: u32,
     },
+    /// The update is not of the kind that the round takes.
+    #[error("the update does not have the round's privacy")]
+    Privacy,
 }
 
 impl Update {
@@ -83,6 +88,9 @@ impl Update {
         weight: u32,
         metrics: &Metrics,
     ) -> Result<Self, UpdateError> {
+        if layout.privacy.is_some() {
+            return Err(UpdateError::Privacy);
+        }
         let max_weight = layout.encoding.max_weight;
         if !(1..=max_weight).contains(&weight) {
             return Err(UpdateError::Weight { weight, max_weight });
@@ -115,7 +123,11 @@ impl Update {
     pub fn remarks(&self) -> UpdateSummary {
         let metrics = zip(&self.layout.encoding.metrics, &self.metric_weights);
         let unsent = metrics.filter(|(_, weight)| **weight == 0).map(|(name, _)| name.clone());
-        UpdateSummary { unchanged: self.changes == 0, unsent_metrics: unsent.collect() }
+        UpdateSummary {
+            unchanged: self.changes == 0,
+            unsent_metrics: unsent.collect(),
+            is_zeroed: false,
+        }
     }
 
     /// Fills `values` with the vector's integers from `offset` on, and with zeros past its end.
@@ -203,7 +215,7 @@ impl Update {
 
     /// Returns the same slice of one tensor from the trained model and from the received one.
     fn slices<T: Element>(&self, name: &str, start: usize, len: usize) -> [&[T]; 2] {
-        [&self.trained, &self.received].map(|model| model.tensors[name].part(start, len))
+        [&self.trained, &self.received].map(|model| model.part(name, start, len))
     }
 }
 

@@ -13,10 +13,14 @@
 //!
 //! A `sum` round starts with [`Client::open_sum`], [`OfferedSum::accept`] and
 //! [`AcceptedSum::contribute`] in place of the first two steps.
+//!
+//! A client of a private campaign calls [`Client::require_privacy`] first. It then masks with
+//! [`AcceptedRound::mask_bounded`], and contributes with [`AcceptedSum::contribute_bounded`].
 
 mod open;
 mod peers;
 mod policy;
+mod private;
 mod refusal;
 mod response;
 mod seal;
@@ -28,10 +32,12 @@ mod weights;
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use keyfold_privacy::Terms;
 use uuid::Uuid;
 
 pub use open::{AcceptedRound, ReceiveError, ReceivedModel};
 pub use policy::{OfferedTerms, Policy};
+pub use private::AgreedPrivacy;
 pub use refusal::Refusal;
 pub use response::Holder;
 pub use seal::{Answered, Prepared};
@@ -53,6 +59,8 @@ pub struct Client {
     declared: DeclaredWeights,
     /// The rounds that it has accepted, so that a server cannot replay one.
     joined: HashSet<RoundId>,
+    /// The terms of privacy that every round must have. Without them, no round may have any.
+    privacy: Option<AgreedPrivacy>,
 }
 
 /// The client's keys, its policy and the round's terms, which each step passes to the next.
@@ -68,13 +76,19 @@ impl Client {
     pub fn new(keys: Arc<ClientKeys>, policy: Policy, campaign: Uuid) -> Self {
         let (declared, joined) = Default::default();
         let schemes = SchemeId::own().into();
-        Self { keys, policy: Arc::new(policy), campaign, schemes, declared, joined }
+        Self { keys, policy: Arc::new(policy), campaign, schemes, declared, joined, privacy: None }
     }
 
     /// Accepts rounds of these schemes too. For such a round, the caller gets the update from
     /// [`AcceptedRound::encode`], and runs the scheme's remaining steps itself.
     pub fn allow(&mut self, schemes: impl IntoIterator<Item = SchemeId>) {
         self.schemes.extend(schemes);
+    }
+
+    /// Accepts only rounds under these terms of privacy. The caller must have verified them, and
+    /// must count each attempt.
+    pub fn require_privacy(&mut self, privacy: AgreedPrivacy) {
+        self.privacy = Some(privacy);
     }
 
     /// The conditions that this client checks each round against.
@@ -99,6 +113,7 @@ impl Client {
         let round = CheckedDescriptor::parse_among(&self.schemes, descriptor)?;
         let descriptor = round.descriptor();
         self.check_campaign(descriptor.campaign)?;
+        self.check_privacy(descriptor.privacy.as_ref().map(|it| it.terms))?;
         self.policy.check_terms(descriptor)?;
 
         let max_weight = descriptor.encoding.max_weight;
@@ -121,6 +136,11 @@ impl Client {
 
     fn check_campaign(&self, campaign: Uuid) -> Result<(), Refusal> {
         (campaign == self.campaign).then_some(()).ok_or(Refusal::Campaign(campaign))
+    }
+
+    fn check_privacy(&self, offered: Option<Terms>) -> Result<(), Refusal> {
+        let agreed = self.privacy.map(|it| it.terms);
+        (offered == agreed).then_some(()).ok_or(Refusal::OtherPrivacy)
     }
 
     /// Notes that the client is in a round, unless it has been in that round before.

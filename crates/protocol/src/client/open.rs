@@ -7,6 +7,7 @@ use keyfold_model::encoding::{Layout, Metrics, Update};
 use keyfold_model::file::FileError;
 use rand::CryptoRng;
 
+use super::upload::Plaintext;
 use super::{Prepared, Refusal, RoundContext, Upload, secrets};
 use crate::envelope::ContentKey;
 use crate::noise::Noise;
@@ -28,8 +29,8 @@ pub struct AcceptedRound {
 /// A round's model, decrypted and checked against the descriptor.
 #[derive(Debug)]
 pub struct ReceivedModel {
-    model: Model,
-    layout: Layout,
+    pub(super) model: Model,
+    pub(super) layout: Layout,
 }
 
 /// Why a client could not receive the round's model.
@@ -82,17 +83,34 @@ impl AcceptedRound {
         rng: &mut impl CryptoRng,
     ) -> Result<(Upload, Prepared), Refusal> {
         let update = self.encode(received, trained, metrics)?;
-        let key = Noise::draw(Kernel::best(), &mut SecretKey::random(rng).stream(0));
-        let upload = Upload::new(self.round(), update, &key, SecretKey::random(rng));
+        let (key, seed) = (draw_mask_key(rng), SecretKey::random(rng));
         let numbers = match self.round.id().version {
             Version::One => Vec::new(),
             Version::Two => {
-                secrets::encode(&self.context.terms, Some(upload.update().sealed_values()), rng).0
+                secrets::encode(&self.context.terms, Some(update.sealed_values()), rng).0
             }
         };
-        let secrets = SealVector { key: Some(Residues::from_noise(&key)), numbers };
-        Ok((upload, Prepared { context: self.context, secrets }))
+        Ok(self.prepare(Plaintext::Quantised(update), &key, seed, numbers))
     }
+
+    /// Puts `plaintext` under the mask `key`, and keeps that and the exact `numbers` for the seal.
+    pub(super) fn prepare(
+        self,
+        plaintext: Plaintext,
+        key: &Noise,
+        seed: SecretKey,
+        numbers: Vec<u128>,
+    ) -> (Upload, Prepared) {
+        let secrets = SealVector { key: Some(Residues::from_noise(key)), numbers };
+        (
+            Upload::new(&self.round, plaintext, key, seed),
+            Prepared { context: self.context, secrets },
+        )
+    }
+}
+
+pub(super) fn draw_mask_key(rng: &mut impl CryptoRng) -> Noise {
+    Noise::draw(Kernel::best(), &mut SecretKey::random(rng).stream(0))
 }
 
 /// Decrypts a round's model, and checks that it is the one that the descriptor names.

@@ -189,7 +189,7 @@ impl Policy {
             min_cohort: descriptor.min_cohort,
             colluders: descriptor.colluders,
             equal_weights: descriptor.equal_weights,
-            range: descriptor.encoding.ranges.values().copied().min().unwrap_or(Range::MAX),
+            range: descriptor.least_range(),
             precision: descriptor.encoding.precision,
             key_holders: descriptor.roster,
             protocol: descriptor.scheme.formats() as u32,
@@ -197,13 +197,19 @@ impl Policy {
     }
 
     /// Checks a `sum` round for the site `own`. With pins, the list must be exactly those and `own`.
-    pub(super) fn check_sum(&self, round: &SumDescriptor, own: Identity) -> Result<(), Refusal> {
+    /// A site that `has_budget` also takes a list with only some of its pins.
+    pub(super) fn check_sum(
+        &self,
+        round: &SumDescriptor,
+        own: Identity,
+        has_budget: bool,
+    ) -> Result<(), Refusal> {
         let sites = round.list.len() as u32;
         self.check(&OfferedTerms::of_sums(sites, round.colluders))?;
         if let Some(&stranger) = round.list.iter().find(|&&it| it != own && !self.admits(it)) {
             return Err(Refusal::NotPinned(stranger));
         }
-        let mut needed = self.peers.iter().flatten().chain([&own]);
+        let mut needed = self.peers.iter().flatten().filter(|_| !has_budget).chain([&own]);
         let has_all = needed.all(|identity| round.list.binary_search(identity).is_ok());
         has_all.then_some(()).ok_or(Refusal::OtherList)
     }

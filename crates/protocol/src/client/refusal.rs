@@ -1,6 +1,7 @@
 //! Why a client leaves a round.
 
 use keyfold_model::encoding::{EncodingError, Range, UpdateError};
+use keyfold_privacy::TermsError;
 use uuid::Uuid;
 
 use crate::{DescriptorError, Identity, KeyError, MessageError};
@@ -156,6 +157,14 @@ pub enum Refusal {
     /// The key holders or the cohort of a `sum` round are not exactly the list in its descriptor.
     #[error("the key holders and the cohort of a sum must be all of its list, and nobody else")]
     NotTheList,
+    /// The round's terms of privacy are not those with which the client joined the campaign.
+    #[error(
+        "the round's terms of privacy are not those that the campaign stated when this client joined"
+    )]
+    OtherPrivacy,
+    /// The campaign's terms of privacy fail this client's own accountant.
+    #[error("the campaign's terms of privacy do not hold: {0}")]
+    Privacy(TermsError),
 }
 
 impl From<KeyError> for Refusal {

@@ -3,6 +3,7 @@
 use std::hint::black_box;
 use std::iter::zip;
 
+use keyfold_model::encoding::private::PrivateSum;
 use keyfold_model::numbers::{self, EncodedValues, NamedValues, ValueError};
 use rand::CryptoRng;
 
@@ -39,4 +40,19 @@ pub(super) fn encode(
     wipe(&mut numbers);
     let misfit = zip(&terms.vectors, fits).find(|(_, fits)| *fits == 0);
     (sealed, misfit.map(|(vector, _)| ValueError::Size(vector.name.clone())))
+}
+
+/// Returns the numbers to seal in a private round: each element of x with its noise, and a zero.
+///
+/// They are never uniform, because a void round would tell the server something about the data.
+pub(super) fn encode_private(
+    privacy: &PrivateSum,
+    x: &[f64],
+    rng: &mut impl CryptoRng,
+) -> Vec<u128> {
+    let mut gaussian = Gaussian::new(SecretKey::random(rng).stream(0));
+    let mut numbers = privacy.encode(x, || gaussian.sample());
+    let sealed = numbers.iter().chain(&[0]).map(|&number| mersenne::from_signed(number)).collect();
+    wipe(&mut numbers);
+    sealed
 }

@@ -18,12 +18,15 @@ use crate::{CheckedSum, Identity, SumDescriptor};
 
 /// A `sum` round that has passed a site's policy, and has yet to be compared with its list.
 #[derive(Debug)]
-pub struct OfferedSum(AcceptedSum);
+pub struct OfferedSum {
+    round: AcceptedSum,
+    has_budget: bool,
+}
 
 /// The state of a site that has accepted a `sum` round, and may now read its data.
 #[derive(Debug)]
 pub struct AcceptedSum {
-    context: RoundContext,
+    pub(super) context: RoundContext,
     round: CheckedSum,
     content_key: Option<ContentKey>,
 }
@@ -36,20 +39,23 @@ impl Client {
         wrapped_key: &[u8],
     ) -> Result<OfferedSum, Refusal> {
         let round = CheckedSum::parse(descriptor)?;
-        let SumDescriptor { campaign, model, model_key, .. } = *round.descriptor();
+        let SumDescriptor { campaign, model, model_key, privacy, .. } = *round.descriptor();
         self.check_campaign(campaign)?;
-        self.policy.check_sum(round.descriptor(), self.keys.identity())?;
+        self.check_privacy(privacy.map(|it| it.terms))?;
+        let has_budget = self.privacy.is_some_and(|it| it.has_budget);
+        self.policy.check_sum(round.descriptor(), self.keys.identity(), has_budget)?;
         let unwrap =
             |model| ContentKey::unwrap(round.id(), model, model_key, &self.keys, wrapped_key);
         let content_key = model.map(unwrap).transpose()?;
-        Ok(OfferedSum(AcceptedSum { context: self.join(round.seal_terms())?, round, content_key }))
+        let round = AcceptedSum { context: self.join(round.seal_terms())?, round, content_key };
+        Ok(OfferedSum { round, has_budget })
     }
 }
 
 impl OfferedSum {
     /// The list that the server proposes. It has this site in it, and equals its pins if it has any.
     pub fn list(&self) -> &[Identity] {
-        &self.0.round.descriptor().list
+        &self.round.descriptor().list
     }
 
     /// Accepts the round if its list is the site's `own`, which must last as long as its data does.
@@ -57,7 +63,13 @@ impl OfferedSum {
         if !own.iter().eq(self.list()) {
             return Err(Refusal::OtherList);
         }
-        Ok(self.0)
+        Ok(self.round)
+    }
+
+    /// Accepts the round whatever its list, if the site has a privacy budget. The noise then protects
+    /// it. Any other site gets the round back, whatever noise the campaign claims.
+    pub fn accept_on_budget(self) -> Result<AcceptedSum, Box<Self>> {
+        if self.has_budget { Ok(self.round) } else { Err(Box::new(self)) }
     }
 }
 
@@ -78,12 +90,20 @@ impl AcceptedSum {
     /// Takes the site's answer, or `None` if it has failed to find one, and returns its next state.
     ///
     /// It never refuses. An answer that cannot travel voids the round, and its fault is returned for
-    /// the site's own operator.
+    /// the site's own operator. In a private round the answer is one unit, and one that cannot travel
+    /// counts as zeros.
     pub fn contribute(
         self,
         answer: Option<&NamedValues>,
         rng: &mut impl CryptoRng,
     ) -> (Prepared, Option<ValueError>) {
+        if let Some(mut sum) = self.unit_sum() {
+            let fault = answer.and_then(|it| sum.add_answer(&self.descriptor().vectors, it).err());
+            return (
+                self.contribute_bounded(&sum, rng).expect("the sum is this round's own"),
+                fault,
+            );
+        }
         let (numbers, fault) = secrets::encode(&self.context.terms, answer, rng);
         (Prepared { context: self.context, secrets: SealVector { key: None, numbers } }, fault)
     }

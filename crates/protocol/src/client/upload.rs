@@ -1,10 +1,12 @@
 //! The masked update, made a part at a time as it is sent.
 
-use bytemuck::cast_slice_mut;
+use bytemuck::{cast_slice, cast_slice_mut};
 use keyfold_kernel::Kernel;
 use keyfold_model::Buffer;
-use keyfold_model::encoding::Update;
+use keyfold_model::encoding::private::BoundedUpdate;
+use keyfold_model::encoding::{Update, UpdateSummary};
 
+use crate::gaussian::fill_normal;
 use crate::mask::Mask;
 use crate::noise::Noise;
 use crate::parts::{self, PART_BLOCKS};
@@ -20,28 +22,39 @@ const TASK_BLOCKS: usize = 16;
 ///
 /// It holds the plain update and the mask key, so drop it once the server has accepted it.
 ///
-/// All of its randomness comes from one seed, so a part that is sent again has the same bytes. That
+/// All of its randomness comes from seeds, so a part that is sent again has the same bytes. That
 /// matters: two different encryptions of a block under one key would leak information.
 pub struct Upload {
     round: RoundId,
     packing: Packing,
     parts: Parts,
-    update: Update,
+    plaintext: Plaintext,
     mask: Mask,
     /// The seed of each block's error, and of the dither for stochastic rounding.
     seed: SecretKey,
 }
 
+/// What an upload hides.
+pub(super) enum Plaintext {
+    /// A change, which is rounded stochastically.
+    Quantised(Update),
+    /// A private round's x, and the seed of the noise that is added to it.
+    Noisy(BoundedUpdate, SecretKey),
+}
+
 impl Upload {
     pub(super) fn new(
         round: &CheckedDescriptor,
-        update: Update,
+        plaintext: Plaintext,
         key: &Noise,
         seed: SecretKey,
     ) -> Self {
         let mask = Mask::new(Kernel::best(), round.id(), round.packing(), key);
-        let parts = round.parts(update.layout());
-        Self { round: round.id(), packing: round.packing(), parts, update, mask, seed }
+        let parts = round.parts(match &plaintext {
+            Plaintext::Quantised(update) => update.layout(),
+            Plaintext::Noisy(update, _) => update.layout(),
+        });
+        Self { round: round.id(), packing: round.packing(), parts, plaintext, mask, seed }
     }
 
     /// The number of messages that the upload is sent in.
@@ -49,9 +62,12 @@ impl Upload {
         self.parts.count()
     }
 
-    /// The plain update that this upload hides.
-    pub fn update(&self) -> &Update {
-        &self.update
+    /// What the client should be warned of. Ask only once the upload has been sent.
+    pub fn remarks(&self) -> UpdateSummary {
+        match &self.plaintext {
+            Plaintext::Quantised(update) => update.remarks(),
+            Plaintext::Noisy(update, _) => update.remarks(),
+        }
     }
 
     /// Computes one part's message, on all cores if it is large. `part`
@@ -71,15 +87,26 @@ impl Upload {
     /// masked and packed in one go, while it is still in the processor's cache.
     fn mask(&self, first: usize, blocks: &mut [u8]) {
         let block_values = self.packing.block_values();
-        let mut scratch = Buffer::zeroed(block_values * (size_of::<u32>() + size_of::<u16>()));
-        let (values, dither) = scratch.split_at_mut(block_values * size_of::<u32>());
-        let (values, dither): (&mut [u32], &mut [u16]) =
-            (cast_slice_mut(values), cast_slice_mut(dither));
+        let random_bytes = match self.plaintext {
+            Plaintext::Quantised(_) => size_of::<u16>(),
+            Plaintext::Noisy(..) => size_of::<f64>(),
+        };
+        let mut scratch = Buffer::zeroed(block_values * (size_of::<u32>() + random_bytes));
+        let (values, random) = scratch.split_at_mut(block_values * size_of::<u32>());
+        let values: &mut [u32] = cast_slice_mut(values);
         for (block, masked) in (first..).zip(blocks.chunks_exact_mut(self.packing.block_bytes())) {
             let mut prg = self.seed.stream(block as u64);
             let error = Noise::draw(Kernel::best(), &mut prg);
-            prg.fill(dither);
-            self.update.fill(block * block_values, dither, values);
+            match &self.plaintext {
+                Plaintext::Quantised(update) => {
+                    prg.fill(random);
+                    update.fill(block * block_values, cast_slice(random), values);
+                }
+                Plaintext::Noisy(update, seed) => {
+                    fill_normal(Kernel::best(), seed.stream(block as u64), cast_slice_mut(random));
+                    update.fill(block * block_values, cast_slice(random), values);
+                }
+            }
             self.mask.apply(block, values, &error, masked);
         }
         wipe(&mut scratch);

@@ -32,6 +32,8 @@ pub struct SecretSum {
     pub(super) key: Noise,
     /// The sums of the round's vectors of exact numbers.
     pub values: NamedValues,
+    /// In a private round, the standard deviation of the noise in each of those.
+    pub noise: Option<f64>,
 }
 
 impl<'a> SealSum<'a> {
@@ -73,9 +75,13 @@ impl<'a> SealSum<'a> {
             return Err(UnmaskError::NotZero);
         }
         let sums = Vec::from_iter(sum.numbers.iter().copied().map(mersenne::centred));
-        let values =
-            numbers::decode(&self.terms.vectors, &sums, self.terms.real_limit(), self.members);
-        Ok(SecretSum { key, values: values.ok_or(Inconsistent::TooLarge)? })
+        let SealTerms { vectors, privacy, .. } = self.terms;
+        let values = match privacy {
+            Some(privacy) => privacy.decode(vectors, &sums, self.members),
+            None => numbers::decode(vectors, &sums, self.terms.real_limit(), self.members),
+        };
+        let noise = privacy.map(|privacy| privacy.noise(self.members as usize));
+        Ok(SecretSum { key, values: values.ok_or(Inconsistent::TooLarge)?, noise })
     }
 }
 

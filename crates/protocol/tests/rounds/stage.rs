@@ -93,6 +93,7 @@ impl Stage {
             parameters: None,
             kind: None,
             vectors: Vec::new(),
+            privacy: None,
         };
         let policy = Policy::default().min_cohort(2);
         let metrics = vec![Metrics::new(); weights.len()];

@@ -39,9 +39,18 @@ pub trait AggregatorRole {
     fn unmask(&self, inputs: SumInputs<'_>) -> Result<RoundResult, SumError>;
 
     /// Finds the sums that a `sum` round with this descriptor publishes.
-    fn total(&self, _descriptor: &[u8], _sealed: SealInputs<'_>) -> Result<NamedValues, SumError> {
+    fn total(&self, _descriptor: &[u8], _sealed: SealInputs<'_>) -> Result<Totals, SumError> {
         Err(super::NO_SUMS.into())
     }
+}
+
+/// What a `sum` round publishes.
+#[derive(Debug)]
+pub struct Totals {
+    /// The sums of its vectors.
+    pub sums: NamedValues,
+    /// In a private round, the standard deviation of the noise in each sum.
+    pub noise: Option<f64>,
 }
 
 /// Messages that are read from the blob store one at a time, as they are needed.

@@ -1,6 +1,7 @@
 //! What a client asks of a scheme.
 
 use keyfold_model::Model;
+use keyfold_model::encoding::private::{BoundedUpdate, UnitSum};
 use keyfold_model::encoding::{Metrics, UpdateSummary};
 use keyfold_model::numbers::{NamedValues, ValueError};
 use keyfold_protocol::client::{AcceptedRound, AcceptedSum, ReceivedModel, Refusal};
@@ -23,6 +24,24 @@ pub trait ClientRole {
         _answer: Option<&NamedValues>,
     ) -> Result<(ClientStep, Option<ValueError>), Refusal> {
         Err(Refusal::Scheme(super::NO_SUMS.into()))
+    }
+
+    /// As [`Self::hide`] in a private round, where the client's share of the noise is added first.
+    fn hide_bounded(
+        &self,
+        _round: AcceptedRound,
+        _update: BoundedUpdate,
+    ) -> Result<(Box<dyn Upload>, ClientStep), Refusal> {
+        Err(Refusal::Scheme(super::NO_PRIVACY.into()))
+    }
+
+    /// As [`Self::contribute`] in a private round, where the site's share of the noise is added first.
+    fn contribute_bounded(
+        &self,
+        _round: AcceptedSum,
+        _sum: &UnitSum,
+    ) -> Result<ClientStep, Refusal> {
+        Err(Refusal::Scheme(super::NO_PRIVACY.into()))
     }
 }
 

@@ -14,6 +14,7 @@ pub use self::coordinator::*;
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
 const NO_SUMS: &str = "this scheme has no `sum` rounds";
+const NO_PRIVACY: &str = "this scheme has no differential privacy";
 
 /// One version of one way to hide updates and to unmask their sum.
 pub trait Scheme: ClientRole + CoordinatorRole + AggregatorRole + Sync {

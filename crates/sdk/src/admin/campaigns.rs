@@ -14,7 +14,7 @@ impl Admin {
     /// start it.
     pub async fn create_campaign(&self, spec: &CampaignSpec) -> Result<Campaign> {
         let mut spec = spec.clone();
-        spec.settle_protocol();
+        spec.settle();
         // Checked here, because JSON turns a NaN range into null, which the server would accept.
         spec.validate()?;
         self.create("campaigns", &spec).await

@@ -4,6 +4,7 @@ use std::fmt;
 use std::ops::ControlFlow;
 
 use keyfold_api::{CampaignState, ClientId, Figures, Phase, Void};
+use keyfold_privacy::Terms;
 use keyfold_protocol::Digest;
 
 use super::exit::Exit;
@@ -88,6 +89,20 @@ pub enum Event {
         /// What to compare with the other sites, by a channel that the server does not control.
         fingerprint: Digest,
     },
+    /// The campaign is private, and this client has checked and reserved its terms.
+    #[non_exhaustive]
+    Private {
+        /// The terms, with their ε and δ.
+        terms: Terms,
+        /// How many more rounds this client will attempt.
+        attempts_left: u32,
+        /// The ε that its own noise gives, if every other client colludes or has been invented.
+        epsilon_alone: f64,
+        /// Whether the terms have been taken out of a budget.
+        has_budget: bool,
+    },
+    /// The client has used all of its attempts in a private campaign, and `run` is about to return.
+    OutOfAttempts,
 }
 
 /// A line for a log.
@@ -117,6 +132,21 @@ impl fmt::Display for Event {
                 "This site now answers only together with this list of {sites} sites. Check that \
                  the others have the same fingerprint: {fingerprint}"
             ),
+            Self::Private { terms, attempts_left, epsilon_alone, has_budget } => {
+                let Terms { unit, epsilon, delta, attempts, .. } = terms;
+                let budget = if *has_budget {
+                    "That is reserved in this site's budget"
+                } else {
+                    "This site has no budget"
+                };
+                write!(
+                    f,
+                    "The campaign gives each {unit} ε = {epsilon} and δ = {delta:e}, with {attempts_left} of \
+                     {attempts} attempts left. {budget}. If all other sites collude, or if none is pinned \
+                     and the server invents them, ε is {epsilon_alone:.2}"
+                )
+            }
+            Self::OutOfAttempts => write!(f, "This client has used all of its attempts"),
         }
     }
 }
@@ -134,7 +164,8 @@ impl Observer {
             Event::SatOut { .. }
             | Event::Waiting { .. }
             | Event::Warning { .. }
-            | Event::ListFixed { .. } => {
+            | Event::ListFixed { .. }
+            | Event::Private { .. } => {
                 tracing::warn!("{event}");
             }
             // Figures of the site's data are for its program to show, and not for any log.

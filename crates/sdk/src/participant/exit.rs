@@ -16,6 +16,8 @@ pub(super) enum Exit {
     SatOut(String, Disclosure),
     /// The program's observer asked to leave the campaign.
     Leave,
+    /// It has used all of its attempts in a private campaign.
+    OutOfAttempts,
     /// It leaves the campaign with this error.
     Failed(Error),
 }
@@ -81,6 +83,7 @@ pub(super) fn public_cause(error: &Error) -> Option<String> {
         Error::Refused(Refusal::Update(UpdateError::Mismatch(_))) => Some(OTHER_TENSORS.into()),
         Error::Refused(Refusal::Update(_)) => None,
         Error::Refused(refusal) => Some(refusal.to_string()),
+        Error::Budget(_) => Some("its privacy budget does not allow this campaign".into()),
         Error::Problem(problem) if problem.field.as_deref() == Some("weight") => {
             Some(problem.detail.clone())
         }

@@ -1,5 +1,6 @@
 //! Taking part in a campaign, round after round.
 
+mod attempts;
 mod event;
 mod exit;
 mod preflight;
@@ -12,6 +13,7 @@ mod warnings;
 use std::fmt;
 use std::ops::ControlFlow;
 use std::path::Path;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
@@ -20,15 +22,17 @@ use keyfold_kernel::Kernel;
 use keyfold_protocol::Registration;
 use keyfold_protocol::client::Policy;
 
+use self::attempts::{Attempts, PrivacyOptions};
 pub use self::event::Event;
 use self::event::Observer;
 use self::exit::Exit;
-use self::program::{Callback, Evaluate, Program};
+use self::program::{Callback, Evaluate, Learner, Program};
 use self::round::RoundLoop;
 use self::session::Session;
 use crate::connection::{Connection, Login};
 use crate::{
-    Answerer, BoxError, Invite, KeyFile, Model, Pins, Predictions, Result, Server, Trainer,
+    Answerer, BoxError, Invite, KeyFile, Ledger, Model, Pins, Predictions, RecordTrainer, Result,
+    Server, Trainer,
 };
 
 /// One client in one campaign.
@@ -42,6 +46,7 @@ pub struct Participant {
     /// Whether it also takes part in rounds of schemes that do not hide its update.
     allows_insecure_schemes: bool,
     evaluate: Option<Callback<Evaluate>>,
+    privacy: PrivacyOptions,
     observer: Observer,
 }
 
@@ -58,6 +63,7 @@ impl Participant {
             policy: Policy::default(),
             allows_insecure_schemes: false,
             evaluate: None,
+            privacy: PrivacyOptions::default(),
             observer,
         }
     }
@@ -83,6 +89,22 @@ impl Participant {
     #[must_use]
     pub fn policy(self, policy: Policy) -> Self {
         Self { policy, ..self }
+    }
+
+    /// Holds this client to the privacy budget in `ledger`. It then takes part only in private campaigns
+    /// whose ε and δ still fit, and needs no list for its sums.
+    #[must_use]
+    pub fn ledger(mut self, ledger: Ledger) -> Self {
+        self.privacy.ledger = Some(ledger);
+        self
+    }
+
+    /// In a private campaign, sends nothing until this long after each round has begun. Otherwise the time
+    /// that a round takes shows the server how much data it had. It must be below the upload timeout.
+    #[must_use]
+    pub fn round_time(mut self, time: Duration) -> Self {
+        self.privacy.round_time = Some(time);
+        self
     }
 
     /// Also takes part in rounds of the paper's scheme, in which **the server, and anyone who sees
@@ -122,18 +144,35 @@ impl Participant {
     /// peer that is not pinned, too few key holders, too small a range or an old weight. Any other
     /// check that fails is an error, since the next round would be no better. The tenant is told
     /// each cause that does not depend on this client's data.
+    ///
+    /// In a private campaign whose unit is `client`, the change is bounded and gets noise. It also
+    /// returns once this client has used its attempts.
     pub async fn run(self, trainer: impl Trainer) -> Result<()> {
         self.run_until(trainer, std::future::pending()).await
     }
 
     /// As [`Self::run`], but leaves the campaign once `stop` is ready, so that no round waits for it.
     pub async fn run_until(
-        mut self,
+        self,
         trainer: impl Trainer,
         stop: impl Future<Output = ()>,
     ) -> Result<()> {
-        let (trainer, evaluate) = (Callback::new(Box::new(trainer) as _), self.evaluate.take());
-        self.run_program(Program::Training { trainer, evaluate }, stop).await
+        self.learn(Learner::Model(Callback::new(Box::new(trainer))), stop).await
+    }
+
+    /// Takes one step of DP-SGD in every round that this client is drawn for, in a private campaign whose
+    /// unit is `record`. It returns once the campaign has ended, or this client has used its attempts.
+    pub async fn run_records(self, trainer: impl RecordTrainer) -> Result<()> {
+        self.run_records_until(trainer, std::future::pending()).await
+    }
+
+    /// As [`Self::run_records`], but leaves the campaign once `stop` is ready.
+    pub async fn run_records_until(
+        self,
+        trainer: impl RecordTrainer,
+        stop: impl Future<Output = ()>,
+    ) -> Result<()> {
+        self.learn(Learner::Records(Callback::new(Box::new(trainer))), stop).await
     }
 
     /// Answers a study's questions until the study ends.
@@ -163,6 +202,11 @@ impl Participant {
         let (connection, _) = self.connect().await?;
         let resource = format!("campaigns/{}/final-model", self.campaign);
         connection.save_model(&resource, path.as_ref(), |_| ()).await
+    }
+
+    async fn learn(mut self, learner: Learner, stop: impl Future<Output = ()>) -> Result<()> {
+        let evaluate = self.evaluate.take();
+        self.run_program(Program::Training { learner, evaluate }, stop).await
     }
 
     async fn run_program(self, program: Program, stop: impl Future<Output = ()>) -> Result<()> {
@@ -203,7 +247,8 @@ impl Participant {
         enrolled: Option<ClientId>,
         program: Program,
     ) -> Result<(), Exit> {
-        let Self { campaign, keys, policy, allows_insecure_schemes, mut observer, .. } = self;
+        let Self { campaign, keys, policy, allows_insecure_schemes, privacy, mut observer, .. } =
+            self;
         if let Some(client) = enrolled {
             observer.report(Event::Enrolled { client })?;
         }
@@ -214,7 +259,16 @@ impl Participant {
                  same file will refuse it: check that it has been given the right key file"
             ))?;
         }
-        preflight::check_campaign(session, &policy, &program, &mut observer).await?;
+        let has_budget = privacy.ledger.is_some();
+        let attempts =
+            match preflight::check_campaign(session, &policy, &program, has_budget, &mut observer)
+                .await?
+            {
+                Some(terms) => Some(
+                    Attempts::reserve(session, keys.clone(), privacy, terms, &mut observer).await?,
+                ),
+                None => None,
+            };
 
         let mut client =
             keyfold_protocol::client::Client::new(keys.keys.clone(), policy, campaign.0);
@@ -222,13 +276,7 @@ impl Participant {
         client.allow(
             schemes.filter(|it| it.hides_updates() || allows_insecure_schemes).map(|it| it.id()),
         );
-        let weight = round::declare(&mut client, &program);
-        let interval = session.join(weight).await.map_err(Exit::Failed)?;
-        tokio::select! {
-            biased;
-            exit = RoundLoop::new(session, client, keys, program, observer).run() => exit,
-            error = session.keep_alive(interval) => Err(Exit::Failed(error)),
-        }
+        RoundLoop::new(session, client, keys, program, attempts, observer).run().await
     }
 
     /// The clients that may take part, **by the server's word**. Pinning them guards against the
@@ -269,7 +317,6 @@ impl fmt::Debug for Participant {
 #[cfg(test)]
 mod tests {
     use std::cell::Cell;
-    use std::time::Duration;
 
     use super::*;
     use crate::{Error, Metrics, RoundInfo};

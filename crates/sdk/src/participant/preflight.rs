@@ -1,21 +1,24 @@
 //! Checks that spare a client useless work: when it joins, and before it trains.
 //!
-//! They rest on the server's word, so they protect nothing. The protocol makes its own checks.
+//! They rest on the server's word, so they protect little. The protocol makes its own checks, and holds
+//! every round to the terms of privacy that are found here.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use keyfold_api::{AbsenceReason, CampaignTerms, Code, Peer, Problem, Weighting};
+use keyfold_api::{AbsenceReason, CampaignState, CampaignTerms, Code, Peer, Problem, Weighting};
 use keyfold_model::encoding::Range;
+use keyfold_model::{RunningStatistics, Schema};
+use keyfold_privacy::{Kind, Terms, Unit};
 use keyfold_protocol::Identity;
 use keyfold_protocol::client::{OfferedTerms, Policy, Refusal};
 use tokio::time::Instant;
 
 use super::event::{Event, Observer};
 use super::exit::{Exit, OTHER_TENSORS};
-use super::program::{Callback, Program};
+use super::program::{Learner, Program};
 use super::session::Session;
-use crate::{BoxError, Error, Trainer};
+use crate::{BoxError, Error};
 
 const ADMISSION_PATIENCE: Duration = Duration::from_secs(600);
 const ADMISSION_INTERVAL: Duration = Duration::from_secs(1);
@@ -26,20 +29,59 @@ pub(super) const CANNOT_EVALUATE: &str =
     "the campaign evaluates its model, and this site was given no `evaluate` function";
 const NO_STUDIES: &str = "the server is from before studies: ask its operator to upgrade it";
 const CANNOT_ANSWER: &str = "the campaign is a study, and this client only trains";
+const NO_NOISE: &str =
+    "the campaign has no differential privacy. Ask the tenant for one with the term `privacy`";
+const NOT_BY_RECORD: &str =
+    "this client trains record by record, which needs a private campaign with the unit `record`";
+const ONLY_BY_RECORD: &str = "the campaign protects each record, so it needs their gradients one by one: use \
+                              `keyfold.private` in Python, or a `RecordTrainer` in Rust";
 
 /// Waits to be admitted, and checks the campaign against the policy and the program.
+///
+/// Returns a private campaign's terms of privacy and its name. Those have yet to be verified.
 pub(super) async fn check_campaign(
     session: &Session,
     policy: &Policy,
     program: &Program,
+    has_budget: bool,
+    observer: &mut Observer,
+) -> Result<Option<(Terms, Option<String>)>, Exit> {
+    let terms = await_admission(session, observer).await?;
+    let privacy = terms.as_ref().and_then(|terms| Some((terms.privacy?, terms.name.clone())));
+    let ended = terms.as_ref().map(|terms| terms.state).filter(|state| state.has_ended());
+    // Nothing is reserved for a campaign that has ended, so the client must not go online in it.
+    if let Some(state) = ended.filter(|_| has_budget || privacy.is_some()) {
+        observer.warn(missed_campaign(state))?;
+        observer.report(Event::CampaignOver { state })?;
+        return Err(Exit::Leave);
+    }
+    if has_budget && privacy.is_none() {
+        return Err(Exit::Failed(Error::Budget(NO_NOISE.into())));
+    }
+    // A site may apply its own policy in `check_study`, so a server must not be able to skip that.
+    match terms {
+        None if matches!(program, Program::Study(_)) => {
+            Err(Exit::Failed(Error::Unfit(NO_STUDIES.into())))
+        }
+        Some(terms) if ended.is_none() || matches!(program, Program::Study(_)) => {
+            check_program(session, policy, program, terms, observer).await.map(|()| privacy)
+        }
+        _ => Ok(None),
+    }
+}
+
+/// The warning for a client whose campaign has ended without it.
+pub(super) fn missed_campaign(state: CampaignState) -> String {
+    format!("The campaign is {state}, and this client was in no round since it started")
+}
+
+async fn check_program(
+    session: &Session,
+    policy: &Policy,
+    program: &Program,
+    mut terms: CampaignTerms,
     observer: &mut Observer,
 ) -> Result<(), Exit> {
-    let terms = await_admission(session, observer).await?;
-    // A site may apply its own policy in `check_study`, so a server must not be able to skip that.
-    let is_study = matches!(program, Program::Study(_));
-    let Some(mut terms) = terms.filter(|terms| is_study || !terms.state.has_ended()) else {
-        return if is_study { Err(Exit::Failed(Error::Unfit(NO_STUDIES.into()))) } else { Ok(()) };
-    };
     let refused = |refusal| Exit::Failed(Error::Refused(refusal));
     let (cause, summary): (BoxError, _) = match (program, terms.study.take()) {
         (Program::Training { .. }, Some(_)) => (CANNOT_ANSWER.into(), CANNOT_ANSWER),
@@ -47,14 +89,31 @@ pub(super) async fn check_campaign(
         (Program::Training { evaluate: None, .. }, None) if terms.evaluation.is_some() => {
             (CANNOT_EVALUATE.into(), CANNOT_EVALUATE)
         }
-        (Program::Training { trainer, .. }, None) => {
+        (Program::Training { learner, .. }, None)
+            if let Some(cause) = other_unit(learner, terms.privacy) =>
+        {
+            (cause.into(), cause)
+        }
+        (Program::Training { learner: Learner::Records(_), .. }, None)
+            if let Some(Err(cause)) = terms.tensors.as_ref().map(check_unmixed) =>
+        {
+            (cause, "the model mixes examples, as BatchNorm does")
+        }
+        (Program::Training { learner, .. }, None) => {
             policy.check(&offer(&terms)).map_err(refused)?;
-            return check_model(session, terms, trainer, observer).await;
+            return check_model(session, terms, learner, observer).await;
         }
         (Program::Study(answerer), Some(study)) => {
             // The size of the list is checked in each round.
             policy.check(&OfferedTerms::of_sums(u32::MAX, terms.colluders)).map_err(refused)?;
-            match answerer.run(move |answerer| answerer.check_study(&study)).await {
+            let check = answerer.run(move |answerer| {
+                terms
+                    .privacy
+                    .iter()
+                    .try_for_each(|privacy| answerer.check_privacy(privacy.unit))?;
+                answerer.check_study(&study)
+            });
+            match check.await {
                 Ok(()) => return Ok(()),
                 Err(cause) => (cause, "its data or its policy does not fit the study"),
             }
@@ -64,25 +123,41 @@ pub(super) async fn check_campaign(
     Err(Exit::Failed(Error::Unfit(cause)))
 }
 
+/// Why `learner` cannot train under these terms, if it cannot. Any can evaluate.
+pub(super) fn other_unit(learner: &Learner, privacy: Option<Terms>) -> Option<&'static str> {
+    match (learner, privacy.map(|it| (it.kind, it.unit))) {
+        (_, Some((Kind::Sum, _))) | (Learner::Records(_), Some((_, Unit::Record))) => None,
+        (Learner::Records(_), _) => Some(NOT_BY_RECORD),
+        (Learner::Model(_), Some((_, Unit::Record))) => Some(ONLY_BY_RECORD),
+        (Learner::Model(_), _) => None,
+    }
+}
+
+/// Fails if a model has the running statistics of a layer that mixes examples.
+pub(super) fn check_unmixed(schema: &Schema) -> Result<(), BoxError> {
+    let Some(tensor) = RunningStatistics::default().first_in(schema) else { return Ok(()) };
+    Err(format!(
+        "tensor {tensor:?} belongs to a layer such as BatchNorm, through which one record would move the \
+         others' gradients. Ask the tenant for a model with GroupNorm or LayerNorm"
+    )
+    .into())
+}
+
 /// Checks that the trainer's model has the campaign's tensors and its frozen part.
 async fn check_model(
     session: &Session,
     CampaignTerms { tensors, frozen_digest, .. }: CampaignTerms,
-    trainer: &Callback<dyn Trainer>,
+    learner: &Learner,
     observer: &mut Observer,
 ) -> Result<(), Exit> {
-    let has_digest = frozen_digest.is_some();
-    let (fit, own_digest) = trainer
-        .run(move |trainer| {
-            let fit = tensors.map_or(Ok(()), |tensors| trainer.check_tensors(&tensors));
-            let digest = if has_digest && fit.is_ok() { trainer.frozen_digest() } else { None };
-            (fit, digest)
-        })
-        .await;
-    if let Err(cause) = fit {
+    if let Some(tensors) = tensors
+        && let Err(cause) = learner.check_tensors(tensors).await
+    {
         session.report_absence(AbsenceReason::Refused, OTHER_TENSORS).await;
         return Err(Exit::Failed(Error::Trainer(cause)));
     }
+    let has_digest = frozen_digest.is_some();
+    let own_digest = if has_digest { learner.frozen_digest().await } else { None };
     match own_digest {
         None if has_digest => observer.warn(
             "The campaign has a digest of its frozen part, and this client gives none to compare",

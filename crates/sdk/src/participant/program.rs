@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use keyfold_model::Model;
 
 use crate::transfer::blocking;
-use crate::{Answerer, BoxError, Predictions, Trainer};
+use crate::{Answerer, BoxError, Predictions, RecordTrainer, Schema, Trainer};
 
 /// Applies a model to the site's test rows.
 pub(super) type Evaluate = dyn FnMut(Model) -> Result<Predictions, BoxError> + Send;
@@ -14,9 +14,24 @@ pub(super) type Evaluate = dyn FnMut(Model) -> Result<Predictions, BoxError> + S
 /// What a client can do in a campaign's rounds.
 pub(super) enum Program {
     /// It trains, and may also evaluate.
-    Training { trainer: Callback<dyn Trainer>, evaluate: Option<Callback<Evaluate>> },
+    Training { learner: Learner, evaluate: Option<Callback<Evaluate>> },
     /// It answers a study's questions.
     Study(Callback<dyn Answerer>),
+}
+
+/// The code with which a client trains.
+#[derive(Clone)]
+pub(super) enum Learner {
+    /// It changes the whole model.
+    Model(Callback<dyn Trainer>),
+    /// It gives the gradients of single records.
+    Records(Callback<dyn RecordTrainer>),
+}
+
+/// The code with which a site answers in a `sum` round.
+pub(super) enum Respondent {
+    Study(Callback<dyn Answerer>),
+    Evaluation(Callback<Evaluate>),
 }
 
 /// A program's code, which may block, and so is run on a thread of its own.
@@ -66,8 +81,34 @@ impl Program {
     /// The weight that the client declares. A study's sums are not weighted.
     pub(super) fn weight(&self) -> u64 {
         match self {
-            Self::Training { trainer, .. } => trainer.with(|trainer| trainer.weight()),
-            Self::Study(_) => 1,
+            Self::Training { learner: Learner::Model(trainer), .. } => {
+                trainer.with(|it| it.weight())
+            }
+            _ => 1,
+        }
+    }
+
+    /// It is `None` for a client that only trains.
+    pub(super) fn respondent(&self) -> Option<Respondent> {
+        match self {
+            Self::Study(answerer) => Some(Respondent::Study(answerer.clone())),
+            Self::Training { evaluate, .. } => evaluate.clone().map(Respondent::Evaluation),
+        }
+    }
+}
+
+impl Learner {
+    pub(super) async fn check_tensors(&self, campaign: Schema) -> Result<(), BoxError> {
+        match self {
+            Self::Model(trainer) => trainer.run(move |it| it.check_tensors(&campaign)).await,
+            Self::Records(trainer) => trainer.run(move |it| it.check_tensors(&campaign)).await,
+        }
+    }
+
+    pub(super) async fn frozen_digest(&self) -> Option<String> {
+        match self {
+            Self::Model(trainer) => trainer.run(|it| it.frozen_digest()).await,
+            Self::Records(trainer) => trainer.run(|it| it.frozen_digest()).await,
         }
     }
 }

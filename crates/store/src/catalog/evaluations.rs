@@ -42,6 +42,7 @@ impl Catalog {
         let outcome = finished.map(|it| Outcome {
             model_version: it.model_version,
             metrics: it.figures.metrics.clone(),
+            noise: it.figures.noise.clone(),
             ..Outcome::default()
         });
         let mut transaction = self.pool.begin().await?;

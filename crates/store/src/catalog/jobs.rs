@@ -7,6 +7,7 @@
 use keyfold_api::{
     Campaign, CampaignId, CampaignState, Opaque, Outcome, Participation, TenantId, Time, Void,
 };
+use keyfold_model::encoding::private::Estimates;
 use sqlx::{AssertSqlSafe, query};
 use uuid::Uuid;
 
@@ -14,7 +15,7 @@ use super::columns::json;
 use super::pool::Transaction;
 use super::rounds::on_round;
 use super::{
-    Catalog, Columns, ModelFiles, PartialSum, Shard, Work, affects_rows, campaigns, models,
+    Catalog, Columns, ModelFiles, PartialSum, Shard, Work, affects_rows, campaigns, models, privacy,
 };
 use crate::Result;
 
@@ -188,6 +189,7 @@ impl Catalog {
         lease: Lease,
         files: &ModelFiles,
         outcome: &Outcome,
+        estimates: Option<&Estimates>,
         now: Time,
     ) -> Result<bool> {
         let mut transaction = self.pool.begin().await?;
@@ -196,6 +198,9 @@ impl Catalog {
         let (version, spec) = (outcome.model_version, &campaign.spec);
         models::insert(&mut transaction, campaign.id, version, Some(lease.round), files, now)
             .await?;
+        if let Some(estimates) = estimates {
+            privacy::store_estimates(&mut transaction, campaign.id, estimates).await?;
+        }
 
         let stop = spec.early_stop.as_ref().filter(|_| !spec.stops_on_evaluation());
         let stop = stop.map(|stop| stop.allowing_for_noise(spec.protocol));

@@ -12,7 +12,7 @@ use super::{AuditContext, Catalog, Scope, not_found};
 use crate::Result;
 
 /// The most ids in one `IN` list, which is well within both databases' limits on parameters.
-const IDS_IN_A_QUERY: usize = 500;
+pub(super) const IDS_IN_A_QUERY: usize = 500;
 
 impl Catalog {
     /// Adds one of the tenant's clients to a campaign's members, or removes it if `admitted` is
@@ -69,13 +69,19 @@ impl Catalog {
     ) -> Result<Vec<Client>> {
         let mut clients = Vec::with_capacity(ids.len());
         for ids in ids.chunks(IDS_IN_A_QUERY) {
-            let placeholders: Vec<_> =
-                (0..ids.len()).map(|index| format!("${}", index + 2)).collect();
-            let sql = format!("SELECT * FROM {rows} AND id IN ({})", placeholders.join(", "));
+            let sql = format!(
+                "SELECT * FROM {rows} AND id IN ({})",
+                placeholders(2, ids.len()).join(", ")
+            );
             let select = query(AssertSqlSafe(sql)).bind(owner.to_string());
             let select = ids.iter().fold(select, |select, id| select.bind(id.to_string()));
             clients.extend(self.all(select, client).await?);
         }
         Ok(clients)
     }
+}
+
+/// The placeholders of `count` parameters, from the one numbered `first`.
+pub(super) fn placeholders(first: usize, count: usize) -> Vec<String> {
+    (first..first + count).map(|number| format!("${number}")).collect()
 }

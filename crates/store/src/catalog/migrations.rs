@@ -11,6 +11,7 @@ const FILES: &[(i64, &str, &str)] = &[
     (1, "initial", include_str!("../../../../migrations/0001_initial.sql")),
     (2, "admitted identities", include_str!("../../../../migrations/0002_admitted_identities.sql")),
     (3, "sums", include_str!("../../../../migrations/0003_sums.sql")),
+    (4, "privacy", include_str!("../../../../migrations/0004_privacy.sql")),
 ];
 
 /// A migrator that holds every migration of this release.

@@ -29,6 +29,7 @@ mod paging;
 mod pool;
 mod postgres;
 mod postgres_pool;
+mod privacy;
 mod questions;
 mod quotas;
 mod results;

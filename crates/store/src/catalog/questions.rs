@@ -1,6 +1,8 @@
 //! Stores a study's questions, from when they are asked until their sums have been read.
 
-use keyfold_api::{CampaignId, Code, NewQuestion, Problem, Question, QuestionId, Time, Void};
+use keyfold_api::{
+    CampaignId, Code, Completion, NewQuestion, Problem, Question, QuestionId, Time, Void,
+};
 use keyfold_model::numbers::NamedValues;
 use sqlx::any::AnyRow;
 use sqlx::query;
@@ -9,7 +11,7 @@ use super::audit::AuditEvent;
 use super::columns::json;
 use super::pool::Transaction;
 use super::rounds::on_round;
-use super::{Catalog, Columns, Creation, Lease, affects_rows, campaigns};
+use super::{Catalog, Columns, Creation, Lease, affects_rows, campaigns, not_found};
 use crate::Result;
 
 /// The most questions that wait in one study.
@@ -45,12 +47,16 @@ impl Catalog {
             AuditEvent::new("campaign.ask", campaign.0).with(format!("question {}", creation.id));
 
         let mut transaction = self.pool.begin().await?;
-        let state = campaigns::lock(&mut transaction, campaign).await?.state;
+        let study = campaigns::lock(&mut transaction, campaign).await?;
         let (row, is_new) = creation.run(&mut transaction, "questions", insert, event).await?;
-        if is_new && state.has_ended() {
-            return Err(
-                Problem::new(Code::WrongState, "the study has ended: resume it first").into()
-            );
+        if is_new && study.state.has_ended() {
+            let detail = match study.progress.completion {
+                Some(Completion::Attempts) => {
+                    "the study has ended, since too few sites have attempts left"
+                }
+                _ => "the study has ended: resume it first",
+            };
+            return Err(Problem::new(Code::WrongState, detail).into());
         }
         let count =
             query("SELECT COUNT(*) AS n FROM questions WHERE campaign = $1 AND status = 'waiting'");
@@ -67,16 +73,26 @@ impl Catalog {
         );
         prune.bind(campaign.to_string()).bind(KEPT).execute(&mut *transaction).await?;
         transaction.commit().await?;
-        question(&row)
+        match is_new {
+            true => question(&row),
+            false => self
+                .question(campaign, QuestionId(creation.id))
+                .await?
+                .ok_or_else(|| not_found("question")),
+        }
     }
 
     /// One of a study's questions, unless it has been pruned.
     pub async fn question(&self, campaign: CampaignId, id: QuestionId) -> Result<Option<Question>> {
         let select = query(
-            "SELECT id, status, created_at, round, sums, failure FROM questions
+            "SELECT id, status, created_at, round, sums, failure, noise
+             FROM questions LEFT JOIN question_noise ON question_noise.question = id
              WHERE campaign = $1 AND id = $2",
         );
-        self.optional(select.bind(campaign.to_string()).bind(id.to_string()), question).await
+        self.optional(select.bind(campaign.to_string()).bind(id.to_string()), |row| {
+            Ok(Question { noise: row.nullable("noise", Columns::json)?, ..question(row)? })
+        })
+        .await
     }
 
     /// The question whose turn it is, if any.
@@ -111,15 +127,28 @@ impl Catalog {
         affects_rows(&self.pool, update).await.map(drop)
     }
 
-    /// Publishes a study's round, and gives its question these sums. It does nothing if the lease
-    /// has been lost.
-    pub async fn publish_answer(&self, lease: Lease, sums: &NamedValues, now: Time) -> Result<()> {
+    /// Publishes a study's round, and gives its question these sums with this much noise. It does
+    /// nothing if the lease has been lost.
+    pub async fn publish_answer(
+        &self,
+        lease: Lease,
+        sums: &NamedValues,
+        noise: Option<f64>,
+        now: Time,
+    ) -> Result<()> {
         let mut transaction = self.pool.begin().await?;
         if lease.publish(&mut transaction, None, now).await?.is_some() {
             let sql = "UPDATE questions SET status = 'answered', sums = $3
                        WHERE campaign = $1 AND round = $2 AND status = 'waiting'";
             let update = on_round(sql, lease.campaign, lease.round).bind(json(sums)?);
             update.execute(&mut *transaction).await?;
+            if let Some(noise) = noise {
+                let sql = "INSERT INTO question_noise SELECT id, $3 FROM questions WHERE campaign = $1 AND round = $2";
+                on_round(sql, lease.campaign, lease.round)
+                    .bind(json(&noise)?)
+                    .execute(&mut *transaction)
+                    .await?;
+            }
         }
         Ok(transaction.commit().await?)
     }
@@ -156,6 +185,7 @@ fn question(row: &AnyRow) -> Result<Question> {
         created_at: row.time("created_at")?,
         round: row.nullable("round", Columns::number)?,
         sums: row.nullable("sums", Columns::json)?,
+        noise: None,
         failure: row.nullable("failure", Columns::json)?,
     })
 }

@@ -13,7 +13,8 @@ use sqlx::{AssertSqlSafe, query};
 use super::columns::{json, number};
 use super::quotas::Resource;
 use super::{
-    Catalog, Columns, Query, affects_rows, campaigns, evaluations, garbage, lists, questions,
+    Catalog, Columns, Query, affects_rows, campaigns, evaluations, garbage, lists, privacy,
+    questions,
 };
 use crate::Result;
 use crate::blobs::Path;
@@ -44,6 +45,8 @@ pub struct NewRound {
     pub subject: RoundSubject,
     /// The campaign's list of sites, if this round fixes it.
     pub list: Option<Vec<ClientId>>,
+    /// The clients to whom the round costs an attempt: its roster, if the campaign is private.
+    pub attempts: Vec<ClientId>,
 }
 
 /// What a new round is for.
@@ -55,6 +58,8 @@ pub enum RoundSubject {
     Question(QuestionId),
     /// It evaluates the model, which leaves the campaign's evaluations in this state.
     Evaluation(Schedule),
+    /// It evaluates the model with differential privacy, which takes no schedule.
+    PrivateEvaluation,
 }
 
 /// A round as the catalog has it: its public record, and what only the coordinator needs.
@@ -118,7 +123,7 @@ impl Catalog {
             return Ok(None);
         };
         match &new.subject {
-            RoundSubject::Training => {}
+            RoundSubject::Training | RoundSubject::PrivateEvaluation => {}
             RoundSubject::Question(id) => {
                 if !questions::attempt(&mut transaction, campaign, new.number, *id).await? {
                     return Ok(None);
@@ -131,6 +136,7 @@ impl Catalog {
         if let Some(clients) = &new.list {
             lists::fix(&mut transaction, campaign, clients).await?;
         }
+        privacy::count_attempts(&mut transaction, campaign, &new.attempts).await?;
         Resource::StoredBytes.check(&mut transaction, current.tenant).await?;
         transaction.commit().await?;
         round(&claimed).map(Some)

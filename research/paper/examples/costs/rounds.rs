@@ -69,6 +69,7 @@ impl Campaign {
         let model_key = ServerKey::from_bytes(&MODEL_SECRET);
         let model = meter.server(|| file(&training.base))?;
         let descriptor = Descriptor {
+            privacy: None,
             scheme: schemes[0].clone(),
             kind: None,
             vectors: Vec::new(),

@@ -5,16 +5,14 @@
 use std::time::Duration;
 
 use chrono::Utc;
-use keyfold_api::{EvaluationTerms, Membership};
+use keyfold_api::EvaluationTerms;
 use keyfold_evaluation::Decision;
 use keyfold_schemes::QuestionInputs;
 use keyfold_store::Result;
 use keyfold_store::catalog::RoundSubject;
-use keyfold_store::live::Topic;
 
 use super::next_step::{LATER, NextStep};
 use super::start::{PlannedRound, RoundStarter};
-use crate::online::OnlineSet;
 
 impl RoundStarter<'_> {
     /// Returns `None` if the next round should train instead.
@@ -57,8 +55,7 @@ impl RoundStarter<'_> {
                 }
             };
         let subject = RoundSubject::Evaluation(schedule.asking(version, plan.number, request));
-        let (model, fixes_list) = (Some(stored), campaign.spec.membership == Membership::Open);
-        self.begin(PlannedRound { plan, roster, subject, model, model_key, fixes_list })
+        self.begin(PlannedRound { plan, roster, subject, model: Some(stored), model_key })
             .await
             .map(Some)
     }
@@ -75,11 +72,6 @@ impl RoundStarter<'_> {
         if !is_last {
             return Ok(None);
         }
-        let (coordinator, id) = (self.coordinator, self.campaign.id);
-        if coordinator.catalog.complete_campaign(id, self.number() - 1, was_due).await? {
-            coordinator.live.notify([Topic::Clients(id)]).await;
-            OnlineSet::of(&coordinator.live, id).clear().await?;
-        }
-        Ok(Some(NextStep::Now))
+        self.complete(was_due).await.map(Some)
     }
 }

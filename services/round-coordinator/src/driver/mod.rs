@@ -8,6 +8,7 @@ mod environment;
 mod evaluation;
 mod handover;
 mod next_step;
+mod private_evaluation;
 mod question;
 mod start;
 mod training;

@@ -1,6 +1,6 @@
 //! Starts a `sum` round for a study's next question, or gives that question up.
 
-use keyfold_api::{AbsenceReason, Membership, QuestionId, Round, Void, VoidReason};
+use keyfold_api::{AbsenceReason, QuestionId, Round, Void, VoidReason};
 use keyfold_schemes::QuestionInputs;
 use keyfold_store::Result;
 use keyfold_store::catalog::{RoundSubject, WaitingQuestion};
@@ -50,9 +50,8 @@ impl RoundStarter<'_> {
                 return self.give_up(id, &Void::new(VoidReason::Interrupted, cause)).await;
             }
         };
-        let (subject, fixes_list) =
-            (RoundSubject::Question(id), campaign.spec.membership == Membership::Open);
-        self.begin(PlannedRound { plan, roster, subject, model: None, model_key, fixes_list }).await
+        let subject = RoundSubject::Question(id);
+        self.begin(PlannedRound { plan, roster, subject, model: None, model_key }).await
     }
 
     /// What the sites that sat a round out have told the tenant.

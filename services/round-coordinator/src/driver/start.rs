@@ -1,17 +1,20 @@
 //! Starting a round of any kind: claiming its number, encrypting its model and announcing it.
 //!
-//! `training`, `evaluation` and `question` each decide whether a round of theirs is due, and plan it.
+//! `training`, `evaluation`, `private_evaluation` and `question` each decide whether a round of theirs
+//! is due, and plan it.
 
 use std::time::Duration;
 
 use chrono::Utc;
 use keyfold_api::{
-    Campaign, Client, ClientId, Code, ModelVersion, Opaque, Peer, Round, RoundKind, RoundStatus,
+    Campaign, Client, ClientId, Code, Membership, ModelVersion, Opaque, Peer, Round, RoundKind,
+    RoundStatus,
 };
 use keyfold_protocol::{ExchangeKey, ModelRef, ServerKey, random_bytes};
 use keyfold_schemes::{RoundBasis, RoundPlan, Scheme};
 use keyfold_store::blobs::Path;
 use keyfold_store::catalog::{AuditContext, NewRound, RoundSubject, StoredModel, StoredRound};
+use keyfold_store::live::Topic;
 use keyfold_store::{Error, Purpose, Result};
 
 use super::advance::RoundDriver;
@@ -20,6 +23,7 @@ use super::next_step::{LATER, NextStep};
 use crate::Coordinator;
 use crate::live_round::{Announcement, LiveRound};
 use crate::model_delivery::ModelDelivery;
+use crate::online::OnlineSet;
 use crate::roster::Roster;
 use crate::round::roster;
 
@@ -44,8 +48,6 @@ pub(super) struct PlannedRound {
     pub subject: RoundSubject,
     pub model: Option<StoredModel>,
     pub model_key: ServerKey,
-    /// Whether its roster becomes the campaign's list, unless that has one.
-    pub fixes_list: bool,
 }
 
 impl<'a> RoundStarter<'a> {
@@ -106,6 +108,7 @@ impl<'a> RoundStarter<'a> {
         let PlannedRound { plan, roster, subject, model, .. } = &round;
         let (members, upload_bytes) = (roster.members.len() as u64, plan.parts.total_bytes());
         let next_model = model.as_ref().filter(|_| plan.kind == RoundKind::Train);
+        let clients = || Vec::<ClientId>::from_iter(roster.entries.keys().copied());
         let new = NewRound {
             number: plan.number,
             base_version: self.campaign.model_version.unwrap_or(0),
@@ -118,9 +121,8 @@ impl<'a> RoundStarter<'a> {
                 + plan.model.map_or(0, |model| model.bytes)
                 + next_model.map_or(0, |model| model.files.bytes()),
             subject: subject.clone(),
-            list: round
-                .fixes_list
-                .then(|| Vec::<ClientId>::from_iter(roster.entries.keys().copied())),
+            list: self.fixes_list(plan.kind).then(clients),
+            attempts: self.campaign.spec.privacy.as_ref().map_or(Vec::new(), |_| clients()),
         };
         let record = match coordinator.catalog.begin_round(id, new, Utc::now()).await {
             Err(Error::Refused(problem)) if problem.code == Code::QuotaExceeded => {
@@ -135,6 +137,29 @@ impl<'a> RoundStarter<'a> {
                 .interrupt(id, &record, "a store failed while the round was opening")
                 .await?;
             return Err(error);
+        }
+        Ok(NextStep::Now)
+    }
+
+    /// Whether the roster of a new round becomes the campaign's list, unless that has one.
+    fn fixes_list(&self, kind: RoundKind) -> bool {
+        let spec = &self.campaign.spec;
+        let is_first_roster = spec.sites.is_none() && self.previous.is_none();
+        spec.has_one_list()
+            && spec.membership == Membership::Open
+            && (kind == RoundKind::Sum || is_first_roster)
+    }
+
+    /// Completes a campaign whose training is complete, and sends its clients home.
+    pub(super) async fn complete(&self, lacks_last_evaluation: bool) -> Result<NextStep> {
+        let (coordinator, id) = (self.coordinator, self.campaign.id);
+        if coordinator
+            .catalog
+            .complete_campaign(id, self.number() - 1, lacks_last_evaluation)
+            .await?
+        {
+            coordinator.live.notify([Topic::Clients(id)]).await;
+            OnlineSet::of(&coordinator.live, id).clear().await?;
         }
         Ok(NextStep::Now)
     }
@@ -184,6 +209,14 @@ impl Coordinator {
             }
         };
         let starter = RoundStarter { coordinator: self, campaign, scheme, previous };
+        if let Some((terms, privacy)) =
+            campaign.spec.evaluation.as_ref().zip(campaign.spec.privacy.as_ref())
+        {
+            return starter.start_private_evaluation(terms, privacy).await;
+        }
+        if self.complete_if_out_of_attempts(campaign).await? {
+            return Ok(NextStep::Now);
+        }
         if campaign.spec.study.is_some() {
             return starter.start_question().await;
         }

@@ -1,6 +1,5 @@
 //! Starts a `train` round, once enough clients are online.
 
-use keyfold_api::Membership;
 use keyfold_schemes::RoundInputs;
 use keyfold_store::catalog::RoundSubject;
 use keyfold_store::{Error, Result};
@@ -25,24 +24,12 @@ impl RoundStarter<'_> {
             model,
             schema: coordinator.catalog.schema(campaign.id).await?,
             range_history: &stored.files.range_history,
+            estimates: coordinator.catalog.estimates(campaign).await?,
             weights: roster.entries.values().map(|entry| entry.weight).collect(),
             parameters: parameters.as_deref(),
         };
         let plan = scheme.plan(inputs).map_err(Error::corrupt)?;
-
-        let spec = &campaign.spec;
-        let takes_first_roster =
-            spec.has_sums() && spec.membership == Membership::Open && spec.sites.is_none();
-        let (subject, fixes_list) =
-            (RoundSubject::Training, takes_first_roster && previous.is_none());
-        self.begin(PlannedRound {
-            plan,
-            roster,
-            subject,
-            model: Some(stored),
-            model_key,
-            fixes_list,
-        })
-        .await
+        let (subject, model) = (RoundSubject::Training, Some(stored));
+        self.begin(PlannedRound { plan, roster, subject, model, model_key }).await
     }
 }

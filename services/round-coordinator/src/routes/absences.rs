@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use axum::extract::State;
 use axum::http::StatusCode;
 use chrono::Utc;
-use keyfold_api::AbsenceReason::{NotAdmitted, NotJoined, Offline, Refused, SatOut};
+use keyfold_api::AbsenceReason::{NotAdmitted, NotJoined, Offline, OutOfAttempts, Refused, SatOut};
 use keyfold_api::{
     Absence, AbsenceReport, Campaign, Client, ClientId, MAX_ABSENCE_CHARS, Membership, Paging,
     Problem,
@@ -24,7 +24,7 @@ const MAX_LISTED: usize = 100;
 /// Tell the tenant why this client is not taking part
 ///
 /// The report stands until the client joins afresh or seals an update. A client that has not been
-/// admitted can only say that it is waiting for that.
+/// admitted can only say that it is waiting for that. One that is out of attempts is not drawn again.
 #[utoipa::path(
     put, path = "/v1/campaigns/{campaign}/absence", tag = "taking part", params(InCampaign),
     responses((status = NO_CONTENT, description = "The tenant can see it")),
@@ -34,8 +34,12 @@ pub(super) async fn report_absence(
     State(coordinator): State<Coordinator>,
     Json(AbsenceReport { reason, detail }): Json<AbsenceReport>,
 ) -> Result<StatusCode> {
-    if ![NotAdmitted, SatOut, Refused].contains(&reason) {
-        return Err(Problem::invalid("reason", "must be not_admitted, sat_out or refused").into());
+    if ![NotAdmitted, SatOut, Refused, OutOfAttempts].contains(&reason) {
+        return Err(Problem::invalid(
+            "reason",
+            "must be not_admitted, sat_out, refused or out_of_attempts",
+        )
+        .into());
     }
     if detail.chars().count() > MAX_ABSENCE_CHARS || detail.chars().any(char::is_control) {
         let rule = format!("must be one line of at most {MAX_ABSENCE_CHARS} characters");
@@ -47,6 +51,12 @@ pub(super) async fn report_absence(
     };
     if !campaign.state.has_ended() {
         AbsenceTable::of(&coordinator.live, campaign.id).record([&client], &record).await?;
+    }
+    // The client's own count can be ahead, as after a restore. The campaign is completed before the
+    // reply, so that the client can then fetch the final model.
+    if let Some(terms) = campaign.spec.privacy_terms().filter(|_| record.reason == OutOfAttempts) {
+        coordinator.catalog.use_up_attempts(campaign.id, client, terms.attempts).await?;
+        coordinator.complete_if_out_of_attempts(&campaign).await?;
     }
     Ok(StatusCode::NO_CONTENT)
 }

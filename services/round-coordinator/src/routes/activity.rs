@@ -68,7 +68,16 @@ pub(super) async fn get_activity(
     warnings.extend(
         not_ready.map(|it| format!("The next sum waits for the campaign's list: {}.", it.0)),
     );
-    Ok(Json(Activity { online: count, waiting_for, phase, absent, warnings }))
+    let privacy = match campaign.spec.privacy {
+        Some(_) => {
+            coordinator
+                .accounting
+                .status(&campaign, catalog.most_attempts(campaign.id).await?)
+                .await?
+        }
+        None => None,
+    };
+    Ok(Json(Activity { online: count, waiting_for, phase, absent, warnings, privacy }))
 }
 
 async fn progress(

@@ -28,10 +28,11 @@ pub(super) async fn create_campaign(
     idempotency: Idempotency,
     Json(mut spec): Json<CampaignSpec>,
 ) -> Result<(StatusCode, Json<Campaign>)> {
-    spec.settle_protocol();
+    spec.settle();
     spec.validate()?;
     coordinator.scheme(&spec)?;
     let creation = idempotency.creation(audit, &spec);
+    let spec = coordinator.accounting.calibrate(audit.tenant, spec).await?;
     Ok((StatusCode::CREATED, Json(coordinator.catalog.create_campaign(creation, &spec).await?)))
 }
 
@@ -129,7 +130,7 @@ pub(super) async fn start_campaign(
 pub(super) async fn resume_campaign(
     AdminAccess(campaign, audit): AdminAccess,
     State(coordinator): State<Coordinator>,
-    Json(resumption): Json<Resumption>,
+    Json(mut resumption): Json<Resumption>,
 ) -> Result<Json<Campaign>> {
     check_range("rounds", resumption.rounds.unwrap_or(1), 1..=u32::MAX)?;
     if campaign.model_version > Some(resumption.model_version) {
@@ -141,6 +142,13 @@ pub(super) async fn resume_campaign(
         0..=campaign.model_version.unwrap_or(0),
     )?;
     coordinator.scheme(&campaign.spec)?;
+    if campaign.state.has_ended() && coordinator.lacks_attempts(&campaign).await? {
+        let detail = "too few of its sites have attempts left, and those are never returned: create a new campaign";
+        return Err(Failure::new(Code::WrongState, detail));
+    }
+    if campaign.spec.only_evaluates() {
+        resumption.rounds = campaign.spec.rounds;
+    }
     if !campaign.lacks_model() {
         coordinator.catalog.resume_campaign(audit, campaign.id, &resumption).await?;
     }

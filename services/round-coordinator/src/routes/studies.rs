@@ -32,7 +32,7 @@ pub(super) async fn ask_question(
     Json(new): Json<NewQuestion>,
 ) -> Result<(StatusCode, Json<Question>)> {
     require_study(&campaign)?;
-    new.validate()?;
+    new.validate_in(campaign.spec.privacy.is_some())?;
     let creation = idempotency.creation(audit, &new);
     let question = coordinator.catalog.add_question(creation, campaign.id, &new).await?;
     coordinator.live.notify([Topic::Driver(campaign.id)]).await;

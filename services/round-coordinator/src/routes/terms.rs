@@ -3,8 +3,9 @@
 //! The terms are the server's word. They save wasted work, and replace none of the protocol's checks.
 
 use axum::extract::State;
-use keyfold_api::{CampaignTerms, Code};
+use keyfold_api::{CampaignTerms, Code, Privacy};
 use keyfold_model::Tied;
+use keyfold_model::encoding::private::PrivateTraining;
 use keyfold_model::encoding::{Range, RangeHistory};
 use keyfold_service::extract::Json;
 use keyfold_service::{Failure, Result};
@@ -34,10 +35,15 @@ pub(super) async fn get_terms(
         None => None,
     };
     let spec = campaign.spec;
+    let privacy = spec.privacy_terms();
     let [fixed, least] = [spec.range, spec.min_range].map(|size| size.and_then(Range::holding));
-    let smallest = match &tensors {
-        Some(schema) => RangeHistory::smallest(schema, &Tied(spec.tied), fixed),
-        None => fixed.unwrap_or(Range::MIN),
+    let smallest = match (spec.privacy.zip(privacy), &tensors) {
+        (Some((Privacy { clip, clip_quantile: None, .. }, terms)), _) => {
+            Range::within(clip * PrivateTraining::clamp_in_clips(&terms, spec.precision))
+        }
+        (Some(_), _) => Range::MIN,
+        (None, Some(schema)) => RangeHistory::smallest(schema, &Tied(spec.tied), fixed),
+        (None, None) => fixed.unwrap_or(Range::MIN),
     };
     Ok(Json(CampaignTerms {
         state: campaign.state,
@@ -52,5 +58,7 @@ pub(super) async fn get_terms(
         protocol: Some(spec.protocol),
         evaluation: spec.evaluation,
         study: spec.study,
+        name: privacy.map(|_| spec.name),
+        privacy,
     }))
 }

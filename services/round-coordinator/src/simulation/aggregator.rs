@@ -45,7 +45,10 @@ pub(super) async fn run(world: World) {
 
 fn total(world: &World, work: &Work) -> Result<Outcome, SumError> {
     let seals = &mut seals(world, work);
-    world.scheme.total(&work.descriptor.0, sealed(world, work, seals)).map(Outcome::Totals)
+    world
+        .scheme
+        .total(&work.descriptor.0, sealed(world, work, seals))
+        .map(|it| Outcome::Totals(it.sums))
 }
 
 fn unmask(world: &World, work: &Work, base: &Model) -> Result<Outcome, SumError> {

@@ -108,6 +108,7 @@ async fn open(world: &World, number: u64) -> Result<NextStep> {
         let (schema, range_history) = (model.schema(), &range_history);
         let weights = roster.values().map(|entry| entry.weight).collect();
         let inputs = RoundInputs {
+            estimates: Default::default(),
             basis,
             model: model_ref,
             schema,

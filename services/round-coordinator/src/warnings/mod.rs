@@ -1,5 +1,7 @@
 //! What may spoil a campaign's result without any error.
 
+mod private;
+
 use keyfold_api::{Campaign, CampaignSpec, Membership, OptimiserName, Outcome, Paging};
 use keyfold_evaluation::Decision;
 use keyfold_model::{RunningStatistics, Schema};
@@ -8,6 +10,12 @@ use keyfold_store::{Catalog, Result};
 
 /// Warnings about a campaign's terms until its first round is published, and then about its latest.
 pub(crate) async fn about(catalog: &Catalog, campaign: &Campaign) -> Result<Vec<String>> {
+    let mut warnings = about_any(catalog, campaign).await?;
+    warnings.extend(private::about(catalog, campaign).await?);
+    Ok(warnings)
+}
+
+async fn about_any(catalog: &Catalog, campaign: &Campaign) -> Result<Vec<String>> {
     let (id, spec) = (campaign.id, &campaign.spec);
     if campaign.lacks_model() {
         return Ok(Vec::new());
@@ -35,7 +43,7 @@ async fn about_list(catalog: &Catalog, campaign: &Campaign) -> Result<Option<Str
     let spec = &campaign.spec;
     let has_begun =
         async || Ok::<_, keyfold_store::Error>(catalog.round(campaign.id, 1).await?.is_some());
-    if !spec.has_sums() || campaign.state.has_ended() || has_begun().await? {
+    if !spec.has_one_list() || campaign.state.has_ended() || has_begun().await? {
         return Ok(None);
     }
     let list = match (spec.membership, spec.sites) {
@@ -49,8 +57,9 @@ async fn about_list(catalog: &Catalog, campaign: &Campaign) -> Result<Option<Str
             spec.quorum()
         ),
     };
+    let site = if spec.privacy.is_some() { "site without a budget" } else { "site" };
     Ok(Some(format!(
-        "Every sum covers one list, which each site then keeps. This campaign's is {list}."
+        "Every sum covers one list, which each {site} then keeps. This campaign's is {list}."
     )))
 }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use keyfold_model::encoding::Metrics;
-use keyfold_protocol::client::{Answered, Client, Policy};
+use keyfold_protocol::client::{AgreedPrivacy, Answered, Client, Policy};
 use keyfold_protocol::{ClientKeys, RoundKey, system_rng};
 
 use super::{BenchServer, ROUND};
@@ -36,10 +36,14 @@ impl BenchClient {
 
     /// Takes the client's steps from reading the descriptor to answering the roll call.
     pub(super) fn upload(&mut self, server: &mut BenchServer) -> Result<Answer> {
-        let (meter, weight) = (&mut self.meter, self.synthetic.examples());
+        let privacy = server.round.descriptor().privacy.as_ref().map(|it| it.terms);
+        let (meter, weight) = (&mut self.meter, privacy.map_or(self.synthetic.examples(), |_| 1));
         let mut client =
             Client::new(self.keys.clone(), Policy::default().min_cohort(2), Default::default());
         client.declare(weight);
+        privacy
+            .iter()
+            .for_each(|&terms| client.require_privacy(AgreedPrivacy { terms, has_budget: false }));
         let opened =
             meter.time("open", || client.open(&server.descriptor, weight, &self.wrapped_key))?;
         let received =
@@ -48,8 +52,11 @@ impl BenchClient {
         let mut trained = received.model().clone();
         self.synthetic.apply(&mut trained, ROUND);
 
-        let (upload, prepared) = meter
-            .time("scan", || opened.mask(received, trained, &Metrics::new(), &mut system_rng()))?;
+        let (metrics, rng) = (Metrics::new(), &mut system_rng());
+        let (upload, prepared) = meter.time("scan", || match privacy {
+            Some(_) => opened.mask_bounded(received.bound_change(trained, &metrics)?, rng),
+            None => opened.mask(received, trained, &metrics, rng),
+        })?;
         for part in 0..upload.parts() {
             let message = meter.time("mask", || upload.part(part));
             self.sent += message.len();

@@ -13,7 +13,7 @@ use keyfold_protocol::{
 };
 use keyfold_sdk::CampaignSpec;
 
-use super::{BenchClient, ROUND};
+use super::{BenchClient, ROUND, Variant, private};
 use crate::meter::CpuMeter;
 use crate::updates::BOUND;
 
@@ -33,11 +33,12 @@ pub(super) struct BenchServer {
 impl BenchServer {
     /// Starts the round: writes its descriptor, and encrypts the model for the clients.
     pub(super) fn start(
-        version: Version,
+        variant: Variant,
         model: &Model,
         weights: &[u32],
         members: &mut [BenchClient],
     ) -> Result<Self> {
+        let version = if let Variant::Plain(version) = variant { version } else { Version::Two };
         // Not timed: a real round finds the campaign's keys and the model's file already there.
         let [model_key, opening_key] = [(); 2].map(|()| ServerKey::from_bytes(&random_bytes()));
         let public_keys = Vec::from_iter(members.iter().map(|member| member.keys.register("")));
@@ -68,11 +69,15 @@ impl BenchServer {
                 parameters: None,
                 kind: None,
                 vectors: Vec::new(),
+                privacy: None,
             };
             if version == Version::Two {
                 let layout = Layout::new(model.schema(), descriptor.encoding.clone())?;
                 (descriptor.kind, descriptor.vectors) =
                     (Some(RoundKind::Train), layout.sealed_vectors());
+            }
+            if variant == Variant::Private {
+                private::make_private(&mut descriptor);
             }
             let bytes = descriptor.to_bytes();
             let round = CheckedDescriptor::parse(&bytes)?;

@@ -46,6 +46,7 @@ impl Study {
             vectors: vectors.into(),
             list: stage.keys.iter().map(|keys| keys.identity()).collect(),
             colluders: 0,
+            privacy: None,
         };
         Self { descriptor, stage }
     }

@@ -2,6 +2,8 @@
 //!
 //! A round's secrets live in local variables, so they are dropped however the client leaves it.
 
+mod private_sum;
+mod private_train;
 mod sum;
 mod train;
 
@@ -14,15 +16,17 @@ use keyfold_schemes::{ClientStep, Scheme};
 
 use self::sum::LastPredictions;
 use self::train::Assignment;
+use super::attempts::{self, Attempt, Attempts};
 use super::event::{Event, Observer};
 use super::exit::{Disclosure, Exit};
-use super::program::Program;
+use super::preflight;
+use super::program::{Learner, Program};
 use super::session::Session;
 use super::task_stream::TaskStream;
 use super::warnings::UpdateWarnings;
 use crate::site_list::SiteList;
 use crate::transfer::blocking;
-use crate::{KeyFile, Result};
+use crate::{Error, KeyFile, Result};
 
 /// A client's loop over a campaign's rounds: it waits to be drawn, takes part, and waits again.
 pub(super) struct RoundLoop<'a> {
@@ -30,10 +34,15 @@ pub(super) struct RoundLoop<'a> {
     client: Client,
     identity: Identity,
     program: Program,
+    /// They are `None` unless the campaign is private.
+    attempts: Option<Attempts>,
     list: SiteList,
     last_predictions: Option<LastPredictions>,
     observer: Observer,
     warnings: UpdateWarnings,
+    /// Warnings that depend on the data. They wait for the round's last message, so that neither their
+    /// timing nor a program that leaves on hearing one can show in that round.
+    held_warnings: Vec<String>,
     /// The scheme's public parameters, once they have been fetched.
     parameters: Option<Arc<[u8]>>,
     /// The tasks that the reply to its last message may still bring.
@@ -45,38 +54,60 @@ pub(super) struct RoundLoop<'a> {
 impl<'a> RoundLoop<'a> {
     pub(super) fn new(
         session: &'a Session,
-        client: Client,
+        mut client: Client,
         keys: KeyFile,
         program: Program,
+        attempts: Option<Attempts>,
         observer: Observer,
     ) -> Self {
+        attempts.iter().for_each(|attempts| client.require_privacy(attempts.agreed));
         Self {
             session,
             client,
             identity: keys.identity(),
             program,
+            attempts,
             list: SiteList::new(keys),
             last_predictions: None,
             observer,
             warnings: UpdateWarnings::default(),
+            held_warnings: Vec::new(),
             parameters: None,
             tasks: TaskStream::default(),
             ending: None,
         }
     }
 
-    /// Runs until the campaign ends, the observer leaves, or something fails for good.
+    /// Goes online, and runs until the campaign ends, the observer leaves, the attempts are used, or
+    /// something fails for good.
     pub(super) async fn run(mut self) -> Result<(), Exit> {
+        match self.run_online().await {
+            Err(Exit::OutOfAttempts) => {
+                attempts::announce_last(self.session, &mut self.observer).await
+            }
+            exit => exit,
+        }
+    }
+
+    async fn run_online(&mut self) -> Result<(), Exit> {
+        self.require_attempts()?;
+        let session = self.session;
+        let interval = session.join(self.weight()).await.map_err(Exit::Failed)?;
+        tokio::select! {
+            biased;
+            exit = self.take_rounds() => exit,
+            error = session.keep_alive(interval) => Err(Exit::Failed(error)),
+        }
+    }
+
+    async fn take_rounds(&mut self) -> Result<(), Exit> {
         self.observer.report(Event::Online)?;
         let mut was_drawn = false;
         loop {
             let (round, taken) = match self.await_task(was_drawn).await? {
                 Task::CampaignOver { state } => {
                     if !was_drawn {
-                        let text = format!(
-                            "The campaign is {state}, and this client was in no round since it started"
-                        );
-                        self.observer.warn(text)?;
+                        self.observer.warn(preflight::missed_campaign(state))?;
                     }
                     return self.observer.report(Event::CampaignOver { state });
                 }
@@ -90,6 +121,9 @@ impl<'a> RoundLoop<'a> {
                 Task::Send { round, .. } | Task::RoundOver { round, .. } => (round, Ok(())),
                 Task::Wait { .. } => continue,
             };
+            for warning in std::mem::take(&mut self.held_warnings) {
+                self.observer.warn(warning)?;
+            }
             match taken {
                 Ok(()) | Err(Exit::RoundOver) => {}
                 Err(Exit::SatOut(reason, disclosure)) => {
@@ -100,12 +134,44 @@ impl<'a> RoundLoop<'a> {
             was_drawn = true;
             self.declare_weight().await?;
             self.await_end(round).await?;
+            self.require_attempts()?;
         }
+    }
+
+    fn require_attempts(&self) -> Result<(), Exit> {
+        self.attempts.iter().try_for_each(Attempts::require_more)
+    }
+
+    /// Counts an attempt if the campaign is private. The program must not have seen the round yet.
+    async fn begin_attempt(&mut self) -> Result<Option<Attempt>, Exit> {
+        let Some(attempts) = &mut self.attempts else { return Ok(None) };
+        attempts.begin().await.map(Some)
+    }
+
+    /// The program's code for training, if that suits the campaign's unit.
+    fn learner(&self) -> Result<Learner, Error> {
+        let Program::Training { learner, .. } = &self.program else {
+            return Err(Error::Unfit(preflight::CANNOT_TRAIN.into()));
+        };
+        let unfit =
+            preflight::other_unit(learner, self.attempts.as_ref().map(|it| it.agreed.terms));
+        unfit.map_or(Ok(learner.clone()), |cause| Err(Error::Unfit(cause.into())))
+    }
+
+    /// Asks the program for its weight, and notes it as one that later rounds may give this client. A
+    /// private client weighs 1, since the size of its data is a secret too.
+    fn weight(&mut self) -> u64 {
+        let weight = if self.attempts.is_some() { 1 } else { self.program.weight() };
+        // No round can give a weight above u32. The coordinator refuses one, unless weights are equal.
+        if let Ok(weight) = weight.try_into() {
+            self.client.declare(weight);
+        }
+        weight
     }
 
     /// Tells the coordinator if the trainer's weight has changed, in time for the next round.
     async fn declare_weight(&mut self) -> Result<()> {
-        self.session.set_weight(declare(&mut self.client, &self.program)).await
+        self.session.set_weight(self.weight()).await
     }
 
     /// Waits for the next task in a round.
@@ -242,14 +308,4 @@ fn end_of(wait: Wait) -> &'static str {
 /// The scheme that a round's descriptor names.
 fn find_scheme(id: &SchemeId) -> Result<&'static dyn Scheme, Refusal> {
     keyfold_schemes::find(id).ok_or_else(|| DescriptorError::Scheme(id.clone()).into())
-}
-
-/// Asks the program for its weight, and notes it as one that later rounds may give this client.
-pub(super) fn declare(client: &mut Client, program: &Program) -> u64 {
-    let weight = program.weight();
-    // No round can give a weight above u32. The coordinator refuses one, unless weights are equal.
-    if let Ok(weight) = weight.try_into() {
-        client.declare(weight);
-    }
-    weight
 }

@@ -10,12 +10,13 @@ use keyfold_api::{Opaque, Phase, RoundKind};
 use keyfold_evaluation::Request;
 use keyfold_protocol::ModelRef;
 use keyfold_protocol::client::{AcceptedSum, OfferedSum, Refusal};
+use keyfold_schemes::ClientStep;
 
 use super::{RoundLoop, find_scheme};
 use crate::participant::event::Event;
 use crate::participant::exit::{Disclosure, Exit};
 use crate::participant::preflight::CANNOT_EVALUATE;
-use crate::participant::program::{Callback, Evaluate, Program};
+use crate::participant::program::{Callback, Evaluate, Respondent};
 use crate::transfer::blocking;
 use crate::{Answerer, BoxError, Error, NamedValues, Predictions, QuestionInfo};
 
@@ -27,7 +28,7 @@ type Answer = Result<NamedValues, BoxError>;
 pub(super) struct LastPredictions {
     model: ModelRef,
     /// A failure is kept too. A site that alone fetched the model again would show that it failed.
-    predictions: Result<Arc<Predictions>, String>,
+    pub predictions: Result<Arc<Predictions>, String>,
     /// The request whose figures the program has yet to be told, for this site's own rows.
     unreported: Option<Request>,
 }
@@ -49,13 +50,24 @@ impl RoundLoop<'_> {
             }
             Err(refusal) => return Err(Self::explain(self.session, refusal).await),
         };
-        let (accepted, answer) = match &self.program {
-            Program::Study(answerer) => self.ask(round, answerer.clone(), offered).await?,
-            Program::Training { evaluate: Some(evaluate), .. } => {
-                self.evaluate(round, evaluate.clone(), offered, delivered).await?
+        // A client that only trains is not left with a list.
+        let respondent = self.program.respondent().ok_or_else(|| decline(CANNOT_EVALUATE))?;
+        let accepted = match offered.accept_on_budget() {
+            Ok(accepted) => accepted,
+            Err(offered) => self.check_list(*offered).await?,
+        };
+        if let Some(attempt) = self.begin_attempt().await? {
+            return self.answer_privately(round, attempt, respondent, accepted, delivered).await;
+        }
+
+        let (accepted, answer) = match respondent {
+            Respondent::Study(answerer) => {
+                let question = self.review(round, &answerer, &accepted).await?;
+                (accepted, answerer.run_caught(move |answerer| answerer.answer(&question)).await)
             }
-            // A client that only trains is not left with a list.
-            Program::Training { evaluate: None, .. } => return Err(decline(CANNOT_EVALUATE)),
+            Respondent::Evaluation(evaluate) => {
+                self.evaluate(round, evaluate, accepted, delivered).await?
+            }
         };
         let scheme = find_scheme(&accepted.descriptor().scheme)?;
         let contribute = move || {
@@ -63,7 +75,17 @@ impl RoundLoop<'_> {
             Ok::<_, Refusal>((step, answer.err().or(fault.map(BoxError::from))))
         };
         let (step, fault) = blocking(contribute).await?;
+        self.held_warnings.extend(fault.map(|fault| {
+            format!(
+                "Round {round}: this site has no answer, and so makes the round void. The server is \
+                 not told which site did. The cause: {fault}"
+            )
+        }));
+        self.send_answer(round, step).await
+    }
 
+    /// Sends this site's messages, starting with the `step` for the roll call.
+    pub(super) async fn send_answer(&mut self, round: u64, step: ClientStep) -> Result<(), Exit> {
         self.observer.report(Event::Step { round, phase: Phase::RollCall })?;
         let sent = async {
             let next = self.send_message(round, Phase::RollCall, step, Opaque(Vec::new())).await?;
@@ -71,14 +93,8 @@ impl RoundLoop<'_> {
             self.send_messages(round, &RoundKind::Sum.phases()[1..], step).await
         };
         let sent = sent.await;
-        // These come last, so that a program that leaves on hearing one has already sealed.
+        // These come last, so that a program that leaves on hearing them has already sealed.
         self.report_own_figures().await?;
-        if let Some(fault) = fault {
-            self.observer.warn(format!(
-                "Round {round}: this site has no answer, and so makes the round void. The server is \
-                 not told which site did. The cause: {fault}"
-            ))?;
-        }
         sent
     }
 
@@ -104,14 +120,13 @@ impl RoundLoop<'_> {
         })
     }
 
-    /// Puts a study's question to the program: for its review, and then for its answer.
-    async fn ask(
+    /// Has the program review a study's question, and returns the question if it is to be answered.
+    pub(super) async fn review(
         &mut self,
         round: u64,
-        answerer: Callback<dyn Answerer>,
-        offered: OfferedSum,
-    ) -> Result<(AcceptedSum, Answer), Exit> {
-        let accepted = self.check_list(offered).await?;
+        answerer: &Callback<dyn Answerer>,
+        accepted: &AcceptedSum,
+    ) -> Result<QuestionInfo, Exit> {
         let terms = accepted.descriptor();
         if terms.model.is_some() {
             return Err(decline("this site answers no question about a model"));
@@ -121,7 +136,7 @@ impl RoundLoop<'_> {
         let review = answerer.run(move |answerer| answerer.review(&question).map(|()| question));
         let question = review.await.map_err(decline)?;
         self.observer.report(Event::Answering { round })?;
-        Ok((accepted, answerer.run_caught(move |answerer| answerer.answer(&question)).await))
+        Ok(question)
     }
 
     /// Counts what an evaluation asks for, on the program's predictions from the round's model.
@@ -129,30 +144,40 @@ impl RoundLoop<'_> {
         &mut self,
         round: u64,
         evaluate: Callback<Evaluate>,
-        offered: OfferedSum,
+        accepted: AcceptedSum,
         delivered: Bytes,
     ) -> Result<(AcceptedSum, Answer), Exit> {
-        let mut accepted = self.check_list(offered).await?;
         let terms = accepted.descriptor();
         let request = Request::parse(&terms.request, &terms.vectors).map_err(decline)?;
         let model = terms.model.ok_or_else(|| decline("the evaluation names no model"))?;
         self.observer.report(Event::Answering { round })?;
 
-        let last = match self.last_predictions.take().filter(|last| last.model == model) {
-            Some(last) => last,
+        let (accepted, last) = match self.last_predictions.take().filter(|last| last.model == model)
+        {
+            Some(last) => (accepted, last),
             None => {
-                let received;
-                (accepted, received) = self
-                    .session
-                    .model(round, accepted, delivered, |it, body| it.receive(body))
-                    .await?;
-                let predictions = evaluate.run_caught(move |evaluate| evaluate(received)).await;
-                let predictions = predictions.map(Arc::new).map_err(|error| error.to_string());
-                LastPredictions { model, predictions, unreported: Some(request.clone()) }
+                self.predict(round, evaluate, accepted, delivered, model, request.clone()).await?
             }
         };
         let predictions = self.last_predictions.insert(last).predictions.clone();
         Ok((accepted, blocking(move || Ok(request.tally(&*predictions?)?)).await))
+    }
+
+    /// Fetches the round's `model`, and has the program apply it to the test rows.
+    pub(super) async fn predict(
+        &mut self,
+        round: u64,
+        evaluate: Callback<Evaluate>,
+        accepted: AcceptedSum,
+        delivered: Bytes,
+        model: ModelRef,
+        request: Request,
+    ) -> Result<(AcceptedSum, LastPredictions), Exit> {
+        let (accepted, received) =
+            self.session.model(round, accepted, delivered, |it, body| it.receive(body)).await?;
+        let predictions = evaluate.run_caught(move |evaluate| evaluate(received)).await;
+        let predictions = predictions.map(Arc::new).map_err(|error| error.to_string());
+        Ok((accepted, LastPredictions { model, predictions, unreported: Some(request) }))
     }
 
     /// Tells the program its own figures for the latest version, once.
@@ -170,6 +195,6 @@ impl RoundLoop<'_> {
 }
 
 /// Sits the round out, for a reason that the tenant may hear.
-fn decline(reason: impl ToString) -> Exit {
+pub(super) fn decline(reason: impl ToString) -> Exit {
     Exit::SatOut(reason.to_string(), Disclosure::Reason)
 }

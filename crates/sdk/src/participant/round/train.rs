@@ -12,10 +12,10 @@ use super::{RoundLoop, find_scheme};
 use crate::participant::event::Event;
 use crate::participant::exit::{Disclosure, Exit};
 use crate::participant::preflight;
-use crate::participant::program::Program;
+use crate::participant::program::Learner;
 use crate::{Error, Result, RoundInfo};
 
-const LATE: &str = "the round went on without this client while it was still training";
+pub(super) const LATE: &str = "the round went on without this client while it was still training";
 
 /// What a round's first task tells a client.
 pub(super) struct Assignment {
@@ -66,6 +66,7 @@ impl RoundLoop<'_> {
         {
             return Err(Exit::SatOut(reason, Disclosure::Reason));
         }
+        let attempt = self.begin_attempt().await?;
         self.observer.report(Event::Step { round, phase: Phase::Upload })?;
 
         let scheme = find_scheme(&opened.round().descriptor().scheme)?;
@@ -73,7 +74,13 @@ impl RoundLoop<'_> {
             tracing::warn!(round, "this round's scheme does not hide the update");
         }
         let (opened, received) = self.fetch_inputs(round, scheme, opened, delivered).await?;
-        let step = self.train_and_upload(round, scheme, opened, received, is_late).await?;
+        let info = round_info(&opened, is_late);
+        let step = match attempt {
+            Some(attempt) => {
+                self.train_privately(round, attempt, scheme, opened, received, info).await?
+            }
+            None => self.train_and_upload(round, scheme, opened, received, info).await?,
+        };
         // From here on, the round may end and the next be drawn within a few milliseconds.
         self.declare_weight().await?;
         self.send_messages(round, &RoundKind::Train.phases()[1..], step).await
@@ -105,20 +112,10 @@ impl RoundLoop<'_> {
         scheme: &'static dyn Scheme,
         opened: AcceptedRound,
         received: ReceivedModel,
-        is_late: Arc<OnceLock<bool>>,
+        info: RoundInfo,
     ) -> Result<ClientStep, Exit> {
-        let descriptor = opened.round().descriptor();
-        let info = RoundInfo {
-            number: descriptor.round,
-            model_version: descriptor.model.version,
-            model_digest: Some(descriptor.model.digest),
-            settings: descriptor.settings.clone(),
-            metrics: descriptor.encoding.metrics.clone(),
-            weight: (!descriptor.equal_weights).then(|| opened.weight().into()),
-            is_late,
-        };
-        let Program::Training { trainer, .. } = &self.program else {
-            return Err(Exit::Failed(Error::Unfit(preflight::CANNOT_TRAIN.into())));
+        let Learner::Model(trainer) = self.learner()? else {
+            return Err(Refusal::OtherPrivacy.into());
         };
         let parameters = self.parameters.clone();
         let train_and_hide = trainer.run(move |trainer| {
@@ -138,5 +135,18 @@ impl RoundLoop<'_> {
             self.observer.warn(warning)?;
         }
         Ok(step)
+    }
+}
+
+fn round_info(opened: &AcceptedRound, is_late: Arc<OnceLock<bool>>) -> RoundInfo {
+    let descriptor = opened.round().descriptor();
+    RoundInfo {
+        number: descriptor.round,
+        model_version: descriptor.model.version,
+        model_digest: Some(descriptor.model.digest),
+        settings: descriptor.settings.clone(),
+        metrics: descriptor.encoding.metrics.clone(),
+        weight: (!descriptor.equal_weights).then(|| opened.weight().into()),
+        is_late,
     }
 }

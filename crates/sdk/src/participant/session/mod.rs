@@ -33,7 +33,7 @@ const COURTESY_TIMEOUT: Duration = Duration::from_secs(2);
 /// One process's presence in a campaign: its heartbeats, its polls and its requests in rounds.
 pub(crate) struct Session {
     connection: Connection,
-    campaign: CampaignId,
+    pub(super) campaign: CampaignId,
     id: SessionId,
     weight: AtomicU64,
     /// Whether the client pins its peers, and so wants to see each round's roster.
@@ -63,6 +63,11 @@ impl Session {
     /// The patience that the program has set, if any.
     pub(super) fn patience(&self) -> Option<Duration> {
         self.connection.server.patience
+    }
+
+    /// The deployment's URL.
+    pub(super) fn url(&self) -> String {
+        self.connection.server.url().into()
     }
 
     /// They are `None` on a server from before their route.

@@ -1,0 +1,127 @@
+"""The gradients of single examples of a PyTorch module, by `torch.func`."""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+from keyfold import _tensors
+from keyfold.errors import ModelError, SettingError
+
+#: Each trained parameter's gradients by name, and the losses. Both have a row for each example or unit.
+Rows: TypeAlias = tuple[dict[str, Any], Any]
+_log = logging.getLogger("keyfold")
+
+
+class ExampleGradients:
+    """Applies a module to each example on its own, so that none can move another's gradient."""
+
+    def __init__(self, module: Any, data: Any, loss: Callable[[Any, Any], Any]) -> None:
+        self._torch = _tensors.loaded_torch()
+        for name, part in module.named_modules():
+            if isinstance(part, self._torch.nn.modules.batchnorm._BatchNorm):
+                raise ModelError(
+                    f"layer {name!r} is a {type(part).__name__}, through which one record would move"
+                    " the others' gradients. Use GroupNorm or LayerNorm"
+                )
+        self._module, self._data, self._loss = module, data, loss
+        self._is_vectorised = True
+        if not self._parameters():
+            raise ModelError("no parameter of the model requires a gradient")
+        #: The number of values in one gradient.
+        self.size: int = sum(it.numel() for it in self._parameters().values())
+
+    def of(self, examples: Sequence[int]) -> Rows:
+        """The gradients of these examples, of which there must be at least one."""
+        items = [self._data[it] for it in examples]
+        if self._is_vectorised:
+            try:
+                return self._vectorised(items)
+            except RuntimeError as error:
+                # As with examples of different shapes, or a layer that `vmap` cannot handle.
+                _log.info("Taking gradients one by one, which is slower: %s", error)
+                self._is_vectorised = False
+        gradients, losses = zip(*map(self._single, items), strict=True)
+        stack = self._torch.stack
+        return {
+            name: stack([it[name] for it in gradients]) for name in gradients[0]
+        }, stack(losses)
+
+    def mean_of_each(self, units: Sequence[Sequence[int]], batch_size: int) -> Rows:
+        """For each unit, the mean gradient and loss of its examples."""
+        torch = self._torch
+        examples = [it for unit in units for it in unit]
+        sizes = torch.tensor([len(unit) for unit in units])
+        owners = torch.repeat_interleave(sizes)
+        # The losses are under `None`.
+        sums: dict[Any, Any] = {}
+        for start in range(0, len(examples), batch_size):
+            gradients, losses = self.of(examples[start : start + batch_size])
+            for name, rows in [*gradients.items(), (None, losses)]:
+                if name not in sums:
+                    sums[name] = torch.zeros(len(units), *rows.shape[1:])
+                sums[name].index_add_(
+                    0, owners[start : start + batch_size], rows.float().cpu()
+                )
+        means = {
+            name: it / sizes.view(-1, *[1] * (it.ndim - 1)) for name, it in sums.items()
+        }
+        losses = means.pop(None)
+        return means, losses
+
+    def _parameters(self) -> dict[str, Any]:
+        named = self._module.named_parameters()
+        return {name: it.detach() for name, it in named if it.requires_grad}
+
+    def _vectorised(self, items: list[Any]) -> Rows:
+        func = self._torch.func
+
+        def loss_of(parameters: dict[str, Any], example: Any) -> Any:
+            return self._loss_of(parameters, _map(lambda it: it.unsqueeze(0), example))
+
+        each = func.vmap(
+            func.grad_and_value(loss_of), (None, 0), randomness="different"
+        )
+        gradients, losses = each(self._parameters(), self._collate(items))
+        return gradients, losses
+
+    def _single(self, item: Any) -> Rows:
+        parameters = {
+            name: it.requires_grad_() for name, it in self._parameters().items()
+        }
+        with self._torch.enable_grad():
+            loss = self._loss_of(parameters, self._collate([item]))
+        gradients = self._torch.autograd.grad(
+            loss, list(parameters.values()), materialize_grads=True
+        )
+        return dict(zip(parameters, gradients, strict=True)), loss.detach()
+
+    def _loss_of(self, parameters: dict[str, Any], batch: Any) -> Any:
+        *inputs, target = batch
+        by_name = inputs.pop() if isinstance(inputs[-1], Mapping) else {}
+        # Each call gets copies of the buffers, so that it cannot leave anything for the next example.
+        buffers = {name: it.clone() for name, it in self._module.named_buffers()}
+        output = self._torch.func.functional_call(
+            self._module, (parameters, buffers), tuple(inputs), dict(by_name)
+        )
+        return self._loss(output, target).sum()
+
+    def _collate(self, items: list[Any]) -> Any:
+        if not isinstance(items[0], tuple | list) or len(items[0]) < 2:
+            raise SettingError("each item of the data set must be `(input, target)`")
+        device = next(iter(self._parameters().values())).device
+        return _map(
+            lambda it: it.to(device), self._torch.utils.data.default_collate(items)
+        )
+
+
+def _map(function: Callable[[Any], Any], nested: Any) -> Any:
+    """Applies `function` to each tensor in lists and dicts."""
+    if isinstance(nested, Mapping):
+        return {key: _map(function, it) for key, it in nested.items()}
+    if isinstance(nested, tuple | list):
+        return [_map(function, it) for it in nested]
+    if not _tensors.is_torch(nested):
+        raise SettingError(
+            f"an example must hold tensors, arrays or numbers, and not a {type(nested).__name__}"
+        )
+    return function(nested)
