@@ -13,7 +13,7 @@ use crate::output::{Output, note, or_dash, table};
 /// The subcommands of `keyfold budget`.
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// Set the most that all campaigns together may cost. The site then refuses any without noise
+    /// Set the most that all campaigns together may cost. A client with a budget refuses any without noise
     #[command(allow_negative_numbers = true)]
     Set {
         /// What is protected: record or client
@@ -51,7 +51,7 @@ impl Command {
                         "Only a client that is given this ledger keeps to it: set KEYFOLD_LEDGER to its path.",
                     ),
                     None => note(
-                        "Python clients and commands that run as this user now keep to this budget.",
+                        "Python clients and commands that run as this user now keep to this budget. A Rust program must open it.",
                     ),
                 }
                 show(&path, &statement, output)

@@ -72,7 +72,7 @@ impl Window {
 
         let attempts = f64::from(attempts);
         let untilt = |log_mass: f64, loss: f64| {
-            (log_mass + attempts * cumulant - self.tilt * loss).exp().min(1.0)
+            (log_mass + attempts * cumulant - self.tilt * loss).exp().clamp(0.0, 1.0)
         };
         let mass = |index: i64| untilt(tilted[slot(index)].abs().ln(), index as f64 * spacing);
         let is_cut = self.high < attempts * attempt.ends()[1];
@@ -98,7 +98,7 @@ impl LossDistribution {
     /// The least ε on or above the grid's start at which the mean of max(0, 1 − e^(ε − loss)) is at
     /// most `delta`.
     fn epsilon(&self, delta: f64) -> f64 {
-        if self.infinite >= delta {
+        if self.infinite >= delta || self.infinite.is_nan() {
             return f64::INFINITY;
         }
         // Going down the grid, `spent` is δ at the current point, and `slope` is how fast it grows.
@@ -106,6 +106,9 @@ impl LossDistribution {
         for (index, mass) in self.masses.iter().enumerate().rev() {
             let loss = (self.first + index as i64) as f64 * self.spacing;
             slope += mass;
+            if slope.is_nan() {
+                return f64::INFINITY;
+            }
             if spent + slope * growth > delta {
                 return (loss + (-(delta - spent) / slope).ln_1p()).max(0.0);
             }

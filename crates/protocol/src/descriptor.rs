@@ -178,7 +178,7 @@ impl Descriptor {
     pub(crate) fn least_range(&self) -> Range {
         match &self.privacy {
             Some(PrivateTraining { terms, clip, .. }) => Range::within(
-                clip * PrivateTraining::clamp_in_clips(terms, self.encoding.precision),
+                clip * PrivateTraining::range_in_clips(terms, self.encoding.precision),
             ),
             None => self.encoding.ranges.values().copied().min().unwrap_or(Range::MAX),
         }

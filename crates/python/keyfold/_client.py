@@ -167,7 +167,7 @@ def join(
         min_protocol: Refuse a round under an earlier version of the protocol.
         ledger: The ledger with this site's privacy budget. By default, `KEYFOLD_LEDGER`, or the one
             that `keyfold budget set` has made. A site that has one joins only private campaigns.
-        round_time: In a private campaign, send nothing until this long after a round has begun, so
+        round_time: In a private campaign, send nothing until this long after a round's model has come, so
             that its time does not show how much data it had.
         frozen_digest: To compare with the campaign's. By default, that of a `trainable` model.
         ca_file: Trust these authorities, in place of the invitation's or the system's.

@@ -90,16 +90,17 @@ class Member:
 
     @contextmanager
     def session(
-        self, weight: int | None, evaluates: bool = False, by_record: bool = False
+        self, weight: int | None, evaluates: bool = False, program: str = "any"
     ) -> Iterator[_native.Session]:
         """Keeps the client in its campaign. Without a weight, that is a study.
 
-        With `by_record`, the weight is the client's number of units, and never leaves it.
+        If the `program` is "records", the weight is the client's number of units, and never leaves it.
+        If it is "evaluation", the campaign must be a private evaluation.
         """
         with (
             _signals.leaving_at_sigterm(),
             closing(
-                _native.Session(self.options, self.policy, weight, evaluates, by_record)
+                _native.Session(self.options, self.policy, weight, evaluates, program)
             ) as session,
         ):
             yield session

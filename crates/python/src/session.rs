@@ -37,15 +37,16 @@ pub(crate) struct Session {
 
 #[pymethods]
 impl Session {
-    /// With a `weight` the client trains, and without one it answers a study's questions. If it trains
-    /// `by_record`, the weight is its number of units.
+    /// With a `weight` the client trains, and without one it answers a study's questions. If the
+    /// `program` is `records`, the weight is its number of units. If it is `evaluation`, the campaign
+    /// must be a private evaluation.
     #[new]
     fn new(
         options: JoinOptions,
         policy: PolicyArguments,
         weight: Option<u64>,
         evaluates: bool,
-        by_record: bool,
+        program: &str,
     ) -> Result<Self> {
         let (runtime, policy, arguments) = (runtime()?, policy.build()?, policy);
         let (figures_sender, figures) = mpsc::unbounded_channel();
@@ -67,6 +68,10 @@ impl Session {
             let bridge = bridge.clone();
             participant = participant.evaluate(move |model| bridge.evaluate(model));
         }
+        if program == "evaluation" {
+            participant = participant.only_evaluate_privately();
+        }
+        let by_record = program == "records";
         let (registration, stopped) =
             (running::register(url, stop.clone()), stop.clone().cancelled_owned());
         let running = Some(runtime.spawn(async move {

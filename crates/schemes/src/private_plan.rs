@@ -14,11 +14,11 @@ pub(crate) fn plan(
     roster: u32,
 ) -> Option<(Encoding, PrivateTraining)> {
     let (privacy, terms) = spec.privacy.as_ref().zip(spec.privacy_terms())?;
-    let clamp = |bits| PrivateTraining::clamp_in_clips(&terms, bits);
+    let range = |bits| PrivateTraining::range_in_clips(&terms, bits);
     // No element of one client's change is above the clip, so with enough bits none is clamped.
     let mut precision = spec.precision;
     while terms.unit == Unit::Client
-        && clamp(precision) < 1.0
+        && range(precision) < 1.0
         && PRECISIONS.contains(&(precision + 1))
         && Packing::new(precision + 1, roster).is_some()
     {
@@ -26,11 +26,11 @@ pub(crate) fn plan(
     }
 
     let moved = privacy.clip_quantile.and_then(|quantile| estimates.next_clip(quantile));
-    // The factor keeps rounding from taking the range just below the campaign's least.
+    // Rounding must not take the range just below the campaign's least.
     let least = spec
         .min_range
         .and_then(Range::holding)
-        .map_or(0.0, |it| 1.000_001 * it.size() / clamp(precision));
+        .map_or(0.0, |it| (it.size() / range(precision)).next_up());
     let clip = moved.unwrap_or(privacy.clip).max(least).min(*SIZES.end());
 
     let (tied, metrics) = (Tied(spec.tied.clone()), spec.metrics.clone());

@@ -5,7 +5,7 @@ use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use keyfold_api::{Client, KeyRotation};
+use keyfold_api::{CampaignId, Client, KeyRotation};
 use keyfold_model::atomic::AtomicFile;
 use keyfold_protocol::{ClientKeys, Digest, Handover, Identity, system_rng};
 use serde::{Deserialize, Serialize};
@@ -26,6 +26,8 @@ pub struct KeyFile {
     pub(crate) keys: Arc<ClientKeys>,
     /// The file, with any link resolved. Temporary keys have none.
     pub(crate) path: Option<PathBuf>,
+    /// Whether the file noted a privacy budget when it was read.
+    pub(crate) has_budget: bool,
     /// Where temporary keys count their attempts in private campaigns.
     unsaved_attempts: Ledger,
 }
@@ -51,6 +53,10 @@ struct FileContent {
     #[zeroize(skip)]
     #[serde(default, skip_serializing_if = "Option::is_none")]
     list: Option<Digest>,
+    /// Set once the keys have been used with a privacy budget, so that they are not used without it.
+    #[zeroize(skip)]
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    has_budget: bool,
 }
 
 impl FileContent {
@@ -80,16 +86,17 @@ impl KeyFile {
     /// Reads a key file, and fails if there is none.
     pub fn existing(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
-        let keys = read(path).map_err(|cause| Error::file(path, cause))?.keys();
+        let content = read(path).map_err(|cause| Error::file(path, cause))?;
+        let (keys, has_budget) = (content.keys(), content.has_budget);
         // A pipe, such as a shell's `<(…)`, has no other name.
         let path = Some(fs::canonicalize(path).unwrap_or_else(|_| path.into()));
-        Ok(Self { keys, path, unsaved_attempts: Ledger::in_memory() })
+        Ok(Self { keys, path, has_budget, unsaved_attempts: Ledger::in_memory() })
     }
 
     /// New keys that are kept in no file, for a client that need not outlive its process.
     pub fn temporary() -> Self {
         let keys = Arc::new(ClientKeys::generate(&mut system_rng()));
-        Self { keys, path: None, unsaved_attempts: Ledger::in_memory() }
+        Self { keys, path: None, has_budget: false, unsaved_attempts: Ledger::in_memory() }
     }
 
     /// Replaces an enrolled client's keys, both in its file and at the server.
@@ -104,8 +111,10 @@ impl KeyFile {
         let (path, next_path) = (path.as_ref(), path.as_ref().with_added_extension("next"));
         let content = read(path).map_err(|cause| Error::file(path, cause))?;
         let (old, next) = (content.keys(), Self::open(&next_path)?);
-        if let Some(fingerprint) = content.list {
-            record_list(&next_path, fingerprint)?;
+        if content.list.is_some() || content.has_budget {
+            amend(&next_path, |next| {
+                (next.list, next.has_budget) = (content.list, content.has_budget)
+            })?;
         }
         let Handover { previous, identity, exchange_key, signatures } = old.hand_over(&next.keys);
         let [previous_signature, signature] = signatures;
@@ -127,11 +136,31 @@ impl KeyFile {
         self.keys.identity()
     }
 
+    /// Notes in the file that these keys go with a privacy budget.
+    pub(crate) fn record_budget(&self) -> Result<()> {
+        let path = self.path.as_ref().filter(|_| !self.has_budget);
+        path.map_or(Ok(()), |path| amend(path, |content| content.has_budget = true))
+    }
+
+    /// Whether these keys have joined this campaign as a private one, without a budget.
+    pub(crate) fn has_attempts_in(&self, campaign: CampaignId) -> Result<bool> {
+        let statement = match self.attempts_path() {
+            None => self.unsaved_attempts.statement(),
+            Some(path) if Ledger::has_existed(&path) => Ledger::read(path)?,
+            Some(_) => return Ok(false),
+        };
+        Ok(statement.reservations.iter().any(|it| it.campaign == campaign))
+    }
+
+    fn attempts_path(&self) -> Option<PathBuf> {
+        self.path.as_ref().map(|path| path.with_added_extension("attempts"))
+    }
+
     /// The ledger beside the key file, in which a site without a budget counts its attempts.
     pub(crate) fn attempts(&self) -> Result<Ledger> {
-        let Some(path) = &self.path else { return Ok(self.unsaved_attempts.clone()) };
+        let Some(path) = self.attempts_path() else { return Ok(self.unsaved_attempts.clone()) };
         let remedy = "A site without a privacy budget counts its attempts there, beside its keys";
-        Ledger::open_or_start(&path.with_added_extension("attempts")).map_err(|error| match error {
+        Ledger::open_or_start(&path).map_err(|error| match error {
             Error::File { path, cause } => Error::file(&path, format!("{cause}. {remedy}")),
             other => other,
         })
@@ -143,11 +172,16 @@ pub(crate) fn recorded_list(path: &Path) -> Result<Option<Digest>> {
     read(path).map(|content| content.list).map_err(|cause| Error::file(path, cause))
 }
 
-/// Notes a list's fingerprint in the key file at `path`, whose keys and permissions stay.
+/// Notes a list's fingerprint in the key file at `path`.
 pub(crate) fn record_list(path: &Path, fingerprint: Digest) -> Result<()> {
+    amend(path, |content| content.list = Some(fingerprint))
+}
+
+/// Changes what the key file at `path` notes. Its keys and permissions stay.
+fn amend(path: &Path, change: impl FnOnce(&mut FileContent)) -> Result<()> {
     let record = || -> Result<(), BoxError> {
         let (mut content, permissions) = (read(path)?, fs::metadata(path)?.permissions());
-        content.list = Some(fingerprint);
+        change(&mut content);
         content.stage(path)?.commit()?;
         Ok(fs::set_permissions(path, permissions)?)
     };
@@ -157,7 +191,7 @@ pub(crate) fn record_list(path: &Path, fingerprint: Digest) -> Result<()> {
 fn create(path: &Path) -> io::Result<()> {
     let [signing_key, exchange_key] = *ClientKeys::generate(&mut system_rng()).to_bytes();
     let header = FileHeader { format: FORMAT.into(), version: VERSION };
-    let content = FileContent { header, signing_key, exchange_key, list: None };
+    let content = FileContent { header, signing_key, exchange_key, list: None, has_budget: false };
     let path = std::path::absolute(path)?;
     let folder = path.parent().unwrap_or(&path);
     fs::create_dir_all(folder)?;

@@ -9,7 +9,8 @@ use crate::{BoxError, GradientSum, Model, RoundInfo, Schema};
 ///
 /// **The guarantee rests on this code.** A unit's gradient and metrics must depend only on that unit,
 /// the model that was received and the round. So nothing that was learnt from the data may be kept
-/// between calls, and no layer may mix examples, as BatchNorm does.
+/// between calls, and no layer may mix examples, as BatchNorm does. No unit may cause an error either,
+/// since the server chooses the model and could look for that unit: give it NaN, which counts as zeros.
 pub trait RecordTrainer: Send + 'static {
     /// How many units this client has. The number never leaves it.
     fn units(&self) -> usize;

@@ -56,6 +56,7 @@ const FILES: &[File] = &files![
     "views/evaluations.js",
     "views/invite.js",
     "views/models.js",
+    "views/privacy.js",
     "views/results.js",
     "views/rounds.js",
     "views/sign-in.js",

@@ -34,6 +34,7 @@ mod object_stores;
 mod pgbouncer;
 mod plain_build;
 mod policies;
+mod privacy;
 mod processes;
 mod profiles;
 mod quorum;

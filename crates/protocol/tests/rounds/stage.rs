@@ -8,7 +8,7 @@ use std::sync::Arc;
 use keyfold_model::encoding::{Encoding, Layout, Metrics, RangeHistory};
 use keyfold_model::{Model, Tensor, Tied};
 use keyfold_protocol::client::{
-    AcceptedRound, Answered, Client, Policy, Prepared, Refusal, Upload,
+    AcceptedRound, AgreedPrivacy, Answered, Client, Policy, Prepared, Refusal, Upload,
 };
 use keyfold_protocol::server::ContentKey;
 use keyfold_protocol::{
@@ -34,6 +34,8 @@ pub(crate) struct Stage {
     /// What each client reports.
     pub metrics: Vec<Metrics>,
     pub policy: Policy,
+    /// The terms with which the clients have joined a private campaign.
+    pub privacy: Option<AgreedPrivacy>,
 }
 
 /// A model of one f64 tensor, `w`.
@@ -97,7 +99,7 @@ impl Stage {
         };
         let policy = Policy::default().min_cohort(2);
         let metrics = vec![Metrics::new(); weights.len()];
-        Self { descriptor, file, keys, weights: weights.to_vec(), metrics, policy }
+        Self { descriptor, file, keys, weights: weights.to_vec(), metrics, policy, privacy: None }
     }
 
     /// The same round in version 2, with metrics of these names.
@@ -119,6 +121,7 @@ impl Stage {
             weights: self.weights.clone(),
             metrics: self.metrics.clone(),
             policy: self.policy.clone(),
+            privacy: self.privacy,
         }
     }
 
@@ -166,6 +169,7 @@ impl Stage {
     pub(crate) fn client(&self, number: usize) -> Client {
         let mut client = Client::new(self.keys[number].clone(), self.policy.clone(), CAMPAIGN);
         client.declare(self.weights[number]);
+        self.privacy.iter().for_each(|&privacy| client.require_privacy(privacy));
         client
     }
 
@@ -181,7 +185,11 @@ impl Stage {
     ) -> Result<(Upload, Prepared), Refusal> {
         let opened = self.open(client)?;
         let received = opened.receive(&self.encrypted_model()[..]).unwrap();
-        opened.mask(received, trained, &self.metrics[client], &mut self.rng("mask", client))
+        let (metrics, rng) = (&self.metrics[client], &mut self.rng("mask", client));
+        match self.privacy {
+            Some(_) => opened.mask_bounded(received.bound_change(trained, metrics)?, rng),
+            None => opened.mask(received, trained, metrics, rng),
+        }
     }
 
     /// Leads a client that changes nothing through the roll call, and returns its message.

@@ -1,7 +1,9 @@
 """The gradients of single examples of a PyTorch module, by `torch.func`."""
 
 import logging
+import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 from keyfold import _tensors
@@ -13,38 +15,32 @@ _log = logging.getLogger("keyfold")
 
 
 class ExampleGradients:
-    """Applies a module to each example on its own, so that none can move another's gradient."""
+    """Applies a module to each example on its own, so that none can move another's gradient.
+
+    The server chooses the model, and could choose one on which a single record fails. So an example that
+    raises gives NaN, which counts as zeros, and the site goes on.
+    """
 
     def __init__(self, module: Any, data: Any, loss: Callable[[Any, Any], Any]) -> None:
         self._torch = _tensors.loaded_torch()
-        for name, part in module.named_modules():
-            if isinstance(part, self._torch.nn.modules.batchnorm._BatchNorm):
-                raise ModelError(
-                    f"layer {name!r} is a {type(part).__name__}, through which one record would move"
-                    " the others' gradients. Use GroupNorm or LayerNorm"
-                )
         self._module, self._data, self._loss = module, data, loss
-        self._is_vectorised = True
+        self._has_warned = False
         if not self._parameters():
             raise ModelError("no parameter of the model requires a gradient")
         #: The number of values in one gradient.
         self.size: int = sum(it.numel() for it in self._parameters().values())
+        if len(data):
+            self._try_out()
 
     def of(self, examples: Sequence[int]) -> Rows:
         """The gradients of these examples, of which there must be at least one."""
-        items = [self._data[it] for it in examples]
-        if self._is_vectorised:
-            try:
-                return self._vectorised(items)
-            except RuntimeError as error:
-                # As with examples of different shapes, or a layer that `vmap` cannot handle.
-                _log.info("Taking gradients one by one, which is slower: %s", error)
-                self._is_vectorised = False
-        gradients, losses = zip(*map(self._single, items), strict=True)
+        # This fails for examples of different shapes, and for layers that `vmap` cannot handle.
+        with suppress(Exception):
+            return self._vectorised(examples)
+        gradients, losses = zip(*map(self._single_or_nan, examples), strict=True)
         stack = self._torch.stack
-        return {
-            name: stack([it[name] for it in gradients]) for name in gradients[0]
-        }, stack(losses)
+        rows = {name: stack([it[name] for it in gradients]) for name in gradients[0]}
+        return rows, stack([it.float().cpu() for it in losses])
 
     def mean_of_each(self, units: Sequence[Sequence[int]], batch_size: int) -> Rows:
         """For each unit, the mean gradient and loss of its examples."""
@@ -72,7 +68,32 @@ class ExampleGradients:
         named = self._module.named_parameters()
         return {name: it.detach() for name, it in named if it.requires_grad}
 
-    def _vectorised(self, items: list[Any]) -> Rows:
+    def _try_out(self) -> None:
+        """Raises for a mistake in the program, with the site's own model and before it has joined."""
+        versions = [it._version for it in self._module.parameters()]
+        self._single(0)
+        if versions != [it._version for it in self._module.parameters()]:
+            raise ModelError(
+                "the model changes its own parameters when it is applied, so one record would move the"
+                " others' gradients"
+            )
+
+    def _single_or_nan(self, example: int) -> Rows:
+        try:
+            return self._single(example)
+        except Exception:
+            if not self._has_warned:
+                _log.exception(
+                    "An example has failed, and counts as zeros. The server is not told"
+                )
+            self._has_warned = True
+        nan = {
+            name: self._torch.full_like(it, math.nan)
+            for name, it in self._parameters().items()
+        }
+        return nan, self._torch.tensor(math.nan)
+
+    def _vectorised(self, examples: Sequence[int]) -> Rows:
         func = self._torch.func
 
         def loss_of(parameters: dict[str, Any], example: Any) -> Any:
@@ -81,15 +102,15 @@ class ExampleGradients:
         each = func.vmap(
             func.grad_and_value(loss_of), (None, 0), randomness="different"
         )
-        gradients, losses = each(self._parameters(), self._collate(items))
+        gradients, losses = each(self._parameters(), self._collate(examples))
         return gradients, losses
 
-    def _single(self, item: Any) -> Rows:
+    def _single(self, example: int) -> Rows:
         parameters = {
             name: it.requires_grad_() for name, it in self._parameters().items()
         }
         with self._torch.enable_grad():
-            loss = self._loss_of(parameters, self._collate([item]))
+            loss = self._loss_of(parameters, self._collate([example]))
         gradients = self._torch.autograd.grad(
             loss, list(parameters.values()), materialize_grads=True
         )
@@ -105,7 +126,8 @@ class ExampleGradients:
         )
         return self._loss(output, target).sum()
 
-    def _collate(self, items: list[Any]) -> Any:
+    def _collate(self, examples: Sequence[int]) -> Any:
+        items = [self._data[it] for it in examples]
         if not isinstance(items[0], tuple | list) or len(items[0]) < 2:
             raise SettingError("each item of the data set must be `(input, target)`")
         device = next(iter(self._parameters().values())).device

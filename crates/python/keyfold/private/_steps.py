@@ -13,6 +13,7 @@ from keyfold._member import Member
 from keyfold._models import Model
 from keyfold._participation import Participation, check_arguments
 from keyfold.errors import ModelError, SettingError
+from keyfold.private import _modules
 
 
 @dataclass(eq=False, slots=True)
@@ -106,7 +107,7 @@ class Steps(Participation):
     _units: int = field(repr=False)
 
     def __iter__(self) -> Iterator[Step]:
-        with self._member.session(self._units, by_record=True) as session:
+        with self._member.session(self._units, program="records") as session:
             for arguments, received in self._training_calls(session):
                 targets = _models.counterparts(received, self._model)
                 travelling = set(arguments.pop("tensors"))
@@ -133,7 +134,8 @@ def join(
     """Takes part in a campaign whose unit is `record`, and yields each step that it is drawn for.
 
     Keyfold samples the units, bounds their gradients and adds the noise. The guarantee rests on the
-    loop: a unit's gradient must depend only on that unit, the step's model and its settings.
+    loop: a unit's gradient must depend only on that unit, the step's model and its settings. The
+    loop must not raise because of one unit, since the server chooses the model: give NaN for that unit.
 
     Args:
         model: What each step's model is copied into. Without one, `step.model` is a dict of arrays.
@@ -143,6 +145,7 @@ def join(
     """
     member = Member.of(**options)
     check_arguments(model, frozen_digest)
+    _modules.check_for_training(model)
     return Steps(member, model, frozen_digest, None, count("units", units))
 
 

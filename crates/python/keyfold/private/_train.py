@@ -4,11 +4,12 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from keyfold import _tensors, _trainable
+from keyfold import _trainable
 from keyfold._arguments import count
 from keyfold._models import Model
 from keyfold._units import unit_numbers
 from keyfold.errors import ModelError, SettingError
+from keyfold.private import _modules
 from keyfold.private._gradients import ExampleGradients
 from keyfold.private._steps import Step, Steps, join
 
@@ -48,11 +49,7 @@ def train(
     Raises:
         ModelError: The model is not a module, or it mixes examples.
     """
-    module = (
-        _trainable.unwrap(model)
-        if _tensors.is_module(model)
-        else _trainable.origin(model)
-    )
+    module = _modules.module_of(model)
     if module is None:
         raise ModelError(
             "pass a PyTorch module, or keyfold.trainable(module). For any other model, use"
@@ -63,6 +60,7 @@ def train(
             "data must be a data set with a length and an index, and not a loader: Keyfold draws"
             " each sample itself"
         )
+    _modules.check_for_training(model)
     gradients = ExampleGradients(module, data, loss)
     if batch_size is None:
         batch_size = min(max(_BATCH_VALUES // max(gradients.size, 1), 1), _MAX_BATCH)

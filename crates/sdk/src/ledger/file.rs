@@ -4,6 +4,7 @@
 //! file is never removed. It shows that a ledger has existed, so a lost one is not taken for a new one.
 
 use std::fs::{self, File, TryLockError};
+use std::io::ErrorKind::{InvalidFilename, NotADirectory, NotFound};
 use std::io::{self, Read, Write};
 use std::path::{Path, PathBuf};
 
@@ -68,8 +69,9 @@ impl Drop for LockedFile {
 
 /// Whether there is a ledger at `path`, or has been one. If that cannot be told, the answer is yes.
 pub(super) fn has_existed(path: &Path) -> bool {
-    let exists =
-        |found: io::Result<bool>| found.unwrap_or_else(|it| it.kind() != io::ErrorKind::NotFound);
+    let exists = |found: io::Result<bool>| {
+        found.unwrap_or_else(|it| !matches!(it.kind(), NotFound | NotADirectory | InvalidFilename))
+    };
     exists(path.symlink_metadata().map(|_| true))
         || exists(lock_path(path).metadata().map(|it| it.len() > 0))
 }
@@ -79,7 +81,7 @@ pub(super) fn read(path: &Path) -> Result<Option<Statement>, BoxError> {
     let mut bytes = Vec::new();
     match File::open(path) {
         Err(_) if !has_existed(path) => return Ok(None),
-        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+        Err(error) if error.kind() == NotFound => {
             return Err(format!(
                 "this ledger is lost. Restore it from a backup. A new one would forget all that has been \
                  spent, and can be set only once {} has been deleted too",

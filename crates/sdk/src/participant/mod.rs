@@ -93,17 +93,27 @@ impl Participant {
 
     /// Holds this client to the privacy budget in `ledger`. It then takes part only in private campaigns
     /// whose ε and δ still fit, and needs no list for its sums.
+    ///
+    /// The key file then notes that it goes with a budget, and is refused without one.
     #[must_use]
     pub fn ledger(mut self, ledger: Ledger) -> Self {
         self.privacy.ledger = Some(ledger);
         self
     }
 
-    /// In a private campaign, sends nothing until this long after each round has begun. Otherwise the time
+    /// In a private campaign, sends nothing until this long after it has each round's inputs. Otherwise the time
     /// that a round takes shows the server how much data it had. It must be below the upload timeout.
     #[must_use]
     pub fn round_time(mut self, time: Duration) -> Self {
         self.privacy.round_time = Some(time);
+        self
+    }
+
+    /// Refuses any campaign but a private evaluation.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn only_evaluate_privately(mut self) -> Self {
+        self.privacy.only_evaluates = true;
         self
     }
 
@@ -259,16 +269,22 @@ impl Participant {
                  same file will refuse it: check that it has been given the right key file"
             ))?;
         }
-        let has_budget = privacy.ledger.is_some();
-        let attempts =
-            match preflight::check_campaign(session, &policy, &program, has_budget, &mut observer)
-                .await?
-            {
-                Some(terms) => Some(
-                    Attempts::reserve(session, keys.clone(), privacy, terms, &mut observer).await?,
-                ),
-                None => None,
-            };
+        privacy.check_keys(&keys, &mut observer)?;
+        let attempts = match preflight::check_campaign(
+            session,
+            &policy,
+            &program,
+            &keys,
+            &privacy,
+            &mut observer,
+        )
+        .await?
+        {
+            Some(terms) => {
+                Some(Attempts::reserve(session, keys.clone(), privacy, terms, &mut observer).await?)
+            }
+            None => None,
+        };
 
         let mut client =
             keyfold_protocol::client::Client::new(keys.keys.clone(), policy, campaign.0);

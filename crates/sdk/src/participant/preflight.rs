@@ -14,11 +14,12 @@ use keyfold_protocol::Identity;
 use keyfold_protocol::client::{OfferedTerms, Policy, Refusal};
 use tokio::time::Instant;
 
+use super::attempts::PrivacyOptions;
 use super::event::{Event, Observer};
 use super::exit::{Exit, OTHER_TENSORS};
 use super::program::{Learner, Program};
 use super::session::Session;
-use crate::{BoxError, Error};
+use crate::{BoxError, Error, KeyFile};
 
 const ADMISSION_PATIENCE: Duration = Duration::from_secs(600);
 const ADMISSION_INTERVAL: Duration = Duration::from_secs(1);
@@ -29,8 +30,6 @@ pub(super) const CANNOT_EVALUATE: &str =
     "the campaign evaluates its model, and this site was given no `evaluate` function";
 const NO_STUDIES: &str = "the server is from before studies: ask its operator to upgrade it";
 const CANNOT_ANSWER: &str = "the campaign is a study, and this client only trains";
-const NO_NOISE: &str =
-    "the campaign has no differential privacy. Ask the tenant for one with the term `privacy`";
 const NOT_BY_RECORD: &str =
     "this client trains record by record, which needs a private campaign with the unit `record`";
 const ONLY_BY_RECORD: &str = "the campaign protects each record, so it needs their gradients one by one: use \
@@ -43,21 +42,22 @@ pub(super) async fn check_campaign(
     session: &Session,
     policy: &Policy,
     program: &Program,
-    has_budget: bool,
+    keys: &KeyFile,
+    options: &PrivacyOptions,
     observer: &mut Observer,
 ) -> Result<Option<(Terms, Option<String>)>, Exit> {
     let terms = await_admission(session, observer).await?;
     let privacy = terms.as_ref().and_then(|terms| Some((terms.privacy?, terms.name.clone())));
     let ended = terms.as_ref().map(|terms| terms.state).filter(|state| state.has_ended());
     // Nothing is reserved for a campaign that has ended, so the client must not go online in it.
-    if let Some(state) = ended.filter(|_| has_budget || privacy.is_some()) {
+    if let Some(state) = ended.filter(|_| options.ledger.is_some() || privacy.is_some()) {
         observer.warn(missed_campaign(state))?;
         observer.report(Event::CampaignOver { state })?;
         return Err(Exit::Leave);
     }
-    if has_budget && privacy.is_none() {
-        return Err(Exit::Failed(Error::Budget(NO_NOISE.into())));
-    }
+    options
+        .check_terms(keys, session.campaign, privacy.as_ref().map(|it| it.0))
+        .map_err(Exit::Failed)?;
     // A site may apply its own policy in `check_study`, so a server must not be able to skip that.
     match terms {
         None if matches!(program, Program::Study(_)) => {
@@ -135,7 +135,12 @@ pub(super) fn other_unit(learner: &Learner, privacy: Option<Terms>) -> Option<&'
 
 /// Fails if a model has the running statistics of a layer that mixes examples.
 pub(super) fn check_unmixed(schema: &Schema) -> Result<(), BoxError> {
-    let Some(tensor) = RunningStatistics::default().first_in(schema) else { return Ok(()) };
+    // As PyTorch, Keras and Flax name them.
+    let patterns =
+        ["*running_mean", "*running_var", "*moving_mean*", "*moving_variance*", "*batch_stats*"];
+    let Some(tensor) = RunningStatistics(patterns.map(String::from).into()).first_in(schema) else {
+        return Ok(());
+    };
     Err(format!(
         "tensor {tensor:?} belongs to a layer such as BatchNorm, through which one record would move the \
          others' gradients. Ask the tenant for a model with GroupNorm or LayerNorm"

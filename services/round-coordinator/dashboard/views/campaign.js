@@ -5,6 +5,7 @@ import { count, duration } from "../format.js";
 import { evaluations } from "./evaluations.js";
 import { invite } from "./invite.js";
 import { modelField, models, uploadModel } from "./models.js";
+import { privacy } from "./privacy.js";
 import { results } from "./results.js";
 import { elapsed, rounds } from "./rounds.js";
 import { stateBadge, status } from "./status.js";
@@ -68,12 +69,12 @@ function controls(state, canRun, current, refresh) {
 function parts(path, history, current) {
   const { study, evaluation } = current().spec;
   if (study) return [results(path, current), { element: declaration(study) }, rounds(history, current)];
-  return [evaluation && evaluations(path, current), rounds(history, current), models(path, current)].filter(Boolean);
+  return [evaluation && evaluations(path, current), rounds(history, current), models(path, current)];
 }
 
 export function campaign(id) {
   const path = `campaigns/${id}`;
-  let latest, lists;
+  let latest, latestActivity, lists;
   const current = () => latest;
   const history = new Feed(`${path}/rounds`, "number", CHARTED_ROUNDS);
 
@@ -90,8 +91,8 @@ export function campaign(id) {
 
   async function refresh() {
     const [fresh, activity] = await Promise.all([get(path), get(`${path}/activity`), history.refresh()]);
-    latest = fresh;
-    lists ??= parts(path, history, current);
+    [latest, latestActivity] = [fresh, activity];
+    lists ??= [fresh.spec.privacy && privacy(current, () => latestActivity), ...parts(path, history, current)].filter(Boolean);
     await Promise.all(lists.map((list) => list.refresh?.(history.items)));
     show.name(fresh.spec.name);
     show.state({ state: fresh.state });

@@ -4,7 +4,7 @@ import { Feed } from "../api.js";
 import { chart } from "../chart.js";
 import { exportButton } from "../csv.js";
 import { card, empty, h, live, pairs } from "../dom.js";
-import { count, exact } from "../format.js";
+import { count, exact, figure } from "../format.js";
 import { caption } from "../plots/axes.js";
 import { heatmap } from "../plots/cells.js";
 import { calibration, roc } from "../plots/classifier.js";
@@ -41,8 +41,9 @@ function details(it) {
     pairs("dl.terms.figures", [
       ["Test rows", count(it.rows)],
       ["Sites", count(it.sites)],
-      ...Object.entries(it.metrics).map(([name, value]) => [name, exact(value)]),
+      ...Object.entries(it.metrics).map(([name, value]) => [name, it.noise ? `${exact(value)} ± ${figure(it.noise[name])}` : exact(value)]),
     ]),
+    it.noise && h("p.note", {}, "After each ± is one standard deviation of the noise. The number of rows has noise too."),
     plots.some(Boolean) && h("div.charts", {}, plots),
   ];
 }

@@ -3,7 +3,7 @@
 import { chart } from "../chart.js";
 import { exportButton } from "../csv.js";
 import { badge, card, empty, h, live } from "../dom.js";
-import { bytes, count, duration, plural, words } from "../format.js";
+import { bytes, count, duration, figure, plural, words } from "../format.js";
 import { table } from "../table.js";
 
 const TONES = { published: "good", void: "bad" };
@@ -24,6 +24,8 @@ function notes({ void: cause, outcome }, most = MAX_NAMED_TENSORS) {
   const more = clipped.length > most ? ` and ${count(clipped.length - most)} more` : "";
   return [
     clipped.length && `Clipped, for changes beyond the range: ${clipped.slice(0, most).join(", ")}${more}.`,
+    outcome?.clipping && `Clip ${figure(outcome.clipping.clip)}, over about ${plural(Math.round(outcome.clipping.units), "unit")}.`,
+    outcome?.clipping && outcome.noise && `Noise: ${Object.entries(outcome.noise).map(([name, it]) => `${name} ± ${figure(it)}`).join(", ")}.`,
     outcome?.unchanged && "No client changed the model.",
     outcome?.withheld && `Withheld, since too few clients may have reported them: ${outcome.withheld.join(", ")}.`,
     outcome?.unscored && `Not scored: ${outcome.unscored}.`,

@@ -15,13 +15,16 @@ const COMPLETIONS = {
   rounds: "It has published all its rounds.",
   target: "Its metric has reached the target.",
   plateau: "Its metric has stopped improving.",
+  attempts: "Too few sites have attempts left.",
 };
 
 export const stateBadge = ({ state }) => badge(words(state), TONES[state] ?? "idle");
 
 /** A headline, and what lies behind it. */
 function explain({ state, spec, progress, model_version: version }, { online, waiting_for: wait, phase }, round) {
+  const onlyEvaluates = spec.privacy && spec.evaluation;
   if (state === "completed") {
+    if (onlyEvaluates && !progress.lacks_last_evaluation) return ["Completed", "It has evaluated its model."];
     return [progress.lacks_last_evaluation ? "Completed, without its last evaluation" : "Completed", COMPLETIONS[progress.completion]];
   }
   if (state === "stopped") {
@@ -38,16 +41,17 @@ function explain({ state, spec, progress, model_version: version }, { online, wa
     ];
   }
   if (isSum && wait === "aggregator") return [`Round ${round.number}: adding up the answers`, purpose];
-  if (progress.completion && (wait === "clients" || wait === "coordinator")) {
+  if (progress.completion && !onlyEvaluates && (wait === "clients" || wait === "coordinator")) {
     return ["Waiting for its last evaluation", [COMPLETIONS[progress.completion], ` Version ${version} has yet to be measured, which needs every site.`]];
   }
   const present = `${count(online)} ${online === 1 ? "is" : "are"} online`;
   const needed = plural(spec.min_roster ?? spec.min_cohort, "client");
+  const needsAll = (spec.study || onlyEvaluates) && !(spec.privacy && spec.min_roster && !spec.sites);
   const reasons = {
     initial_model: ["Waiting for its initial model", "Upload a safetensors file, and then start it."],
     start: [state === "paused" ? "Paused" : "Waiting to be started", "No round opens until an administrator starts it."],
-    clients: spec.study
-      ? ["Waiting for sites", `A question needs every site, and ${present}.`]
+    clients: needsAll
+      ? ["Waiting for sites", `${spec.study ? "A question" : "The evaluation"} needs every site, and ${present}.`]
       : ["Waiting for clients", `A round needs ${needed}, and ${present}.`],
     question: ["Waiting for a question", "The next round opens when the analyst asks one."],
     quota: ["Waiting for room", "The next round would pass the tenant's quota of stored bytes. Delete models, or ask the operator for more."],

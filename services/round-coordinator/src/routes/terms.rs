@@ -39,7 +39,7 @@ pub(super) async fn get_terms(
     let [fixed, least] = [spec.range, spec.min_range].map(|size| size.and_then(Range::holding));
     let smallest = match (spec.privacy.zip(privacy), &tensors) {
         (Some((Privacy { clip, clip_quantile: None, .. }, terms)), _) => {
-            Range::within(clip * PrivateTraining::clamp_in_clips(&terms, spec.precision))
+            Range::within(clip * PrivateTraining::range_in_clips(&terms, spec.precision))
         }
         (Some(_), _) => Range::MIN,
         (None, Some(schema)) => RangeHistory::smallest(schema, &Tied(spec.tied), fixed),

@@ -82,9 +82,10 @@ impl PrivateTraining {
         PrivateSum { terms: self.terms, bound: 1.0 }
     }
 
-    /// The size, in clips, at which an element of a client's summed change or gradients is clamped.
-    pub fn clamp_in_clips(terms: &Terms, precision: u32) -> f64 {
-        Self::most_steps(precision) / steps_per_unit(terms) / Self::upload_weight()
+    /// The size, in clips, up to which an element of a unit's change or gradient can arrive whole. It is
+    /// 1, unless the upload's clamp comes first.
+    pub fn range_in_clips(terms: &Terms, precision: u32) -> f64 {
+        (Self::most_steps(precision) / steps_per_unit(terms) / Self::upload_weight()).min(1.0)
     }
 
     /// The largest size of an upload's 16·x/σ.

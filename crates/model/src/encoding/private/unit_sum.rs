@@ -32,6 +32,13 @@ impl UnitSum {
         }
     }
 
+    /// Another sum for the same question, at zero.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn emptied(&self) -> Self {
+        Self { bound: self.bound, x: vec![0.0; self.x.len()] }
+    }
+
     /// Adds one unit's vector.
     pub fn add(&mut self, vector: &[f64]) -> Result<(), UnitError> {
         if vector.len() != self.x.len() {

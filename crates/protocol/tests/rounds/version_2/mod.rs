@@ -8,6 +8,7 @@ mod limits;
 mod lists;
 mod messages;
 mod noise;
+mod privacy;
 mod sums;
 mod training;
 mod vectors;

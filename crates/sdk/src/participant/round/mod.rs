@@ -40,9 +40,9 @@ pub(super) struct RoundLoop<'a> {
     last_predictions: Option<LastPredictions>,
     observer: Observer,
     warnings: UpdateWarnings,
-    /// Warnings that depend on the data. They wait for the round's last message, so that neither their
+    /// Events that depend on the data. They wait for the round's last message, so that neither their
     /// timing nor a program that leaves on hearing one can show in that round.
-    held_warnings: Vec<String>,
+    held_events: Vec<Event>,
     /// The scheme's public parameters, once they have been fetched.
     parameters: Option<Arc<[u8]>>,
     /// The tasks that the reply to its last message may still bring.
@@ -71,7 +71,7 @@ impl<'a> RoundLoop<'a> {
             last_predictions: None,
             observer,
             warnings: UpdateWarnings::default(),
-            held_warnings: Vec::new(),
+            held_events: Vec::new(),
             parameters: None,
             tasks: TaskStream::default(),
             ending: None,
@@ -121,8 +121,8 @@ impl<'a> RoundLoop<'a> {
                 Task::Send { round, .. } | Task::RoundOver { round, .. } => (round, Ok(())),
                 Task::Wait { .. } => continue,
             };
-            for warning in std::mem::take(&mut self.held_warnings) {
-                self.observer.warn(warning)?;
+            for event in std::mem::take(&mut self.held_events) {
+                self.observer.report(event)?;
             }
             match taken {
                 Ok(()) | Err(Exit::RoundOver) => {}
@@ -136,6 +136,10 @@ impl<'a> RoundLoop<'a> {
             self.await_end(round).await?;
             self.require_attempts()?;
         }
+    }
+
+    fn hold_warnings(&mut self, warnings: impl IntoIterator<Item = String>) {
+        self.held_events.extend(warnings.into_iter().map(|text| Event::Warning { text }));
     }
 
     fn require_attempts(&self) -> Result<(), Exit> {

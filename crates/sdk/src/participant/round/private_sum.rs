@@ -4,6 +4,7 @@
 //! the server something about its data.
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use keyfold_evaluation::PrivateRequest;
 use keyfold_model::encoding::private::UnitSum;
 use keyfold_privacy::Unit;
@@ -16,12 +17,15 @@ use crate::participant::event::Event;
 use crate::participant::exit::Exit;
 use crate::participant::program::{Callback, Evaluate, Respondent};
 use crate::transfer::blocking;
-use crate::{Answerer, BoxError};
+use crate::{Answerer, BoxError, Model, QuestionInfo};
 
-/// A site's bounded units, and what its own operator should know of any that are missing.
+/// A site's bounded units, and what only its own operator may know.
 struct Contribution {
     sum: UnitSum,
+    /// Why some units are missing from the sum.
     fault: Option<BoxError>,
+    /// The exact figures of an evaluation on the site's own rows.
+    own_figures: Option<Event>,
 }
 
 impl RoundLoop<'_> {
@@ -31,22 +35,37 @@ impl RoundLoop<'_> {
         round: u64,
         attempt: Attempt,
         respondent: Respondent,
-        accepted: AcceptedSum,
+        mut accepted: AcceptedSum,
         delivered: Bytes,
     ) -> Result<(), Exit> {
-        let unit = accepted.descriptor().privacy.ok_or(Refusal::OtherPrivacy)?.terms.unit;
-        let (accepted, Contribution { sum, fault }) = match respondent {
+        let terms = accepted.descriptor();
+        let (unit, scheme) =
+            (terms.privacy.ok_or(Refusal::OtherPrivacy)?.terms.unit, find_scheme(&terms.scheme)?);
+        let empty = accepted.unit_sum().ok_or(Refusal::OtherPrivacy)?;
+        let work = match respondent {
             Respondent::Study(answerer) => {
-                self.ask_privately(round, unit, answerer, accepted).await?
+                let question = self.review(round, &answerer, &accepted).await?;
+                ask(answerer, question, unit, empty).left_future()
             }
-            Respondent::Evaluation(evaluate) => {
-                self.evaluate_privately(round, unit, evaluate, accepted, delivered).await?
+            Respondent::Evaluation(function) => {
+                let request =
+                    PrivateRequest::parse(&terms.request, &terms.vectors).map_err(decline)?;
+                let version =
+                    terms.model.ok_or_else(|| decline("the evaluation names no model"))?.version;
+                self.observer.report(Event::Answering { round })?;
+                // The model is applied afresh in each attempt, since no result may be used twice.
+                let model;
+                (accepted, model) = self
+                    .session
+                    .model(round, accepted, delivered, |it, body| it.receive(body))
+                    .await?;
+                evaluate(function, request, model, version, unit, empty).right_future()
             }
         };
-        let scheme = find_scheme(&accepted.descriptor().scheme)?;
+        let (Contribution { sum, fault, own_figures }, overrun) = attempt.run(work).await;
         let step = blocking(move || scheme.contribute_bounded(accepted, &sum)).await?;
-        self.held_warnings.extend(attempt.await_due().await);
-        self.held_warnings.extend(fault.map(|cause| {
+        self.held_events.extend(overrun.into_iter().chain(own_figures));
+        self.hold_warnings(fault.map(|cause| {
             format!(
                 "Round {round}: some or all of this site's data is missing from its answer, and the server \
                  is not told. The cause: {cause}"
@@ -54,58 +73,48 @@ impl RoundLoop<'_> {
         }));
         self.send_answer(round, step).await
     }
+}
 
-    async fn ask_privately(
-        &mut self,
-        round: u64,
-        unit: Unit,
-        answerer: Callback<dyn Answerer>,
-        accepted: AcceptedSum,
-    ) -> Result<(AcceptedSum, Contribution), Exit> {
-        let question = self.review(round, &answerer, &accepted).await?;
-        let (mut sum, empty) = (empty_sum(&accepted)?, empty_sum(&accepted)?);
-        let answer = answerer.run_caught(move |answerer| {
-            match unit {
-                Unit::Client => sum.add_answer(&question.vectors, &answerer.answer(&question)?)?,
-                Unit::Record => answerer.answer_by_unit(&question, &mut sum)?,
-            }
-            Ok(sum)
-        });
-        let contribution = match answer.await {
-            Ok(sum) => Contribution { sum, fault: None },
-            Err(fault) => Contribution { sum: empty, fault: Some(fault) },
-        };
-        Ok((accepted, contribution))
-    }
-
-    /// The model is fetched and applied afresh in each attempt, since no result may be used twice.
-    async fn evaluate_privately(
-        &mut self,
-        round: u64,
-        unit: Unit,
-        evaluate: Callback<Evaluate>,
-        accepted: AcceptedSum,
-        delivered: Bytes,
-    ) -> Result<(AcceptedSum, Contribution), Exit> {
-        let terms = accepted.descriptor();
-        let request = PrivateRequest::parse(&terms.request, &terms.vectors).map_err(decline)?;
-        let model = terms.model.ok_or_else(|| decline("the evaluation names no model"))?;
-        self.observer.report(Event::Answering { round })?;
-
-        let (accepted, last) =
-            self.predict(round, evaluate, accepted, delivered, model, request.exact()).await?;
-        let (mut sum, predictions) =
-            (empty_sum(&accepted)?, self.last_predictions.insert(last).predictions.clone());
-        let tally = move || {
-            let tallied = predictions
-                .map_err(BoxError::from)
-                .and_then(|it| Ok(request.tally(&it, unit, &mut sum)?));
-            Contribution { sum, fault: tallied.err() }
-        };
-        Ok((accepted, blocking(tally).await))
+async fn ask(
+    answerer: Callback<dyn Answerer>,
+    question: QuestionInfo,
+    unit: Unit,
+    empty: UnitSum,
+) -> Contribution {
+    let mut sum = empty.emptied();
+    let answer = answerer.run_caught(move |answerer| {
+        match unit {
+            Unit::Client => sum.add_answer(&question.vectors, &answerer.answer(&question)?)?,
+            Unit::Record => answerer.answer_by_unit(&question, &mut sum)?,
+        }
+        Ok(sum)
+    });
+    match answer.await {
+        Ok(sum) => Contribution { sum, fault: None, own_figures: None },
+        Err(fault) => Contribution { sum: empty, fault: Some(fault), own_figures: None },
     }
 }
 
-fn empty_sum(accepted: &AcceptedSum) -> Result<UnitSum, Refusal> {
-    accepted.unit_sum().ok_or(Refusal::OtherPrivacy)
+async fn evaluate(
+    function: Callback<Evaluate>,
+    request: PrivateRequest,
+    model: Model,
+    model_version: u64,
+    unit: Unit,
+    mut sum: UnitSum,
+) -> Contribution {
+    let predictions = match function.run_caught(move |function| function(model)).await {
+        Ok(predictions) => predictions,
+        Err(fault) => return Contribution { sum, fault: Some(fault), own_figures: None },
+    };
+    let tally = move || {
+        let fault = request.tally(&predictions, unit, &mut sum).err().map(BoxError::from);
+        let figures = request.exact().own_figures(&predictions).map(Box::new);
+        Contribution {
+            sum,
+            fault,
+            own_figures: figures.map(|figures| Event::Evaluated { model_version, figures }),
+        }
+    };
+    blocking(tally).await
 }

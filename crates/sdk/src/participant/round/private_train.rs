@@ -37,27 +37,33 @@ impl RoundLoop<'_> {
         received: ReceivedModel,
         info: RoundInfo,
     ) -> Result<ClientStep, Exit> {
-        let is_late = info.is_late.clone();
-        let (bounded, opened) = match self.learner()? {
-            Learner::Model(trainer) => {
-                trainer.run(move |it| (bound_change(it, received, &info), opened)).await
-            }
-            Learner::Records(trainer) => {
-                trainer.run(move |it| (sum_gradients(it, &opened, &received, &info), opened)).await
-            }
+        let (is_late, learner) = (info.is_late.clone(), self.learner()?);
+        let train_and_hide = async {
+            let (bounded, opened) = match learner {
+                Learner::Model(trainer) => {
+                    trainer.run(move |it| (bound_change(it, received, &info), opened)).await
+                }
+                Learner::Records(trainer) => {
+                    trainer
+                        .run(move |it| (sum_gradients(it, &opened, &received, &info), opened))
+                        .await
+                }
+            };
+            let Bounded { update, fault } = bounded?;
+            Ok::<_, Exit>((blocking(move || scheme.hide_bounded(opened, update)).await?, fault))
         };
-        let Bounded { update, fault } = bounded?;
-        let (upload, step) = blocking(move || scheme.hide_bounded(opened, update)).await?;
-        let overrun = attempt.await_due().await;
+        let (hidden, overrun) = attempt.run(train_and_hide).await;
+        let ((upload, step), fault) = hidden?;
         if *is_late.get_or_init(|| false) {
             return Err(Exit::SatOut(LATE.into(), Disclosure::Nothing));
         }
 
         let upload = Arc::from(upload);
         self.tasks = self.session.upload(round, &upload).await?;
-        self.held_warnings.extend(overrun);
-        self.held_warnings.extend(self.warnings.after_private(upload.remarks()));
-        self.held_warnings.extend(fault.map(|cause| {
+        self.held_events.extend(overrun);
+        let warnings = self.warnings.after_private(upload.remarks());
+        self.hold_warnings(warnings);
+        self.hold_warnings(fault.map(|cause| {
             format!("Round {round}: this client has sent only noise, and the server is not told. The cause: {cause}")
         }));
         Ok(step)

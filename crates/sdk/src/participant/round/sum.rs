@@ -28,7 +28,7 @@ type Answer = Result<NamedValues, BoxError>;
 pub(super) struct LastPredictions {
     model: ModelRef,
     /// A failure is kept too. A site that alone fetched the model again would show that it failed.
-    pub predictions: Result<Arc<Predictions>, String>,
+    predictions: Result<Arc<Predictions>, String>,
     /// The request whose figures the program has yet to be told, for this site's own rows.
     unreported: Option<Request>,
 }
@@ -75,7 +75,7 @@ impl RoundLoop<'_> {
             Ok::<_, Refusal>((step, answer.err().or(fault.map(BoxError::from))))
         };
         let (step, fault) = blocking(contribute).await?;
-        self.held_warnings.extend(fault.map(|fault| {
+        self.hold_warnings(fault.map(|fault| {
             format!(
                 "Round {round}: this site has no answer, and so makes the round void. The server is \
                  not told which site did. The cause: {fault}"
@@ -144,7 +144,7 @@ impl RoundLoop<'_> {
         &mut self,
         round: u64,
         evaluate: Callback<Evaluate>,
-        accepted: AcceptedSum,
+        mut accepted: AcceptedSum,
         delivered: Bytes,
     ) -> Result<(AcceptedSum, Answer), Exit> {
         let terms = accepted.descriptor();
@@ -152,32 +152,21 @@ impl RoundLoop<'_> {
         let model = terms.model.ok_or_else(|| decline("the evaluation names no model"))?;
         self.observer.report(Event::Answering { round })?;
 
-        let (accepted, last) = match self.last_predictions.take().filter(|last| last.model == model)
-        {
-            Some(last) => (accepted, last),
+        let last = match self.last_predictions.take().filter(|last| last.model == model) {
+            Some(last) => last,
             None => {
-                self.predict(round, evaluate, accepted, delivered, model, request.clone()).await?
+                let received;
+                (accepted, received) = self
+                    .session
+                    .model(round, accepted, delivered, |it, body| it.receive(body))
+                    .await?;
+                let predictions = evaluate.run_caught(move |evaluate| evaluate(received)).await;
+                let predictions = predictions.map(Arc::new).map_err(|error| error.to_string());
+                LastPredictions { model, predictions, unreported: Some(request.clone()) }
             }
         };
         let predictions = self.last_predictions.insert(last).predictions.clone();
         Ok((accepted, blocking(move || Ok(request.tally(&*predictions?)?)).await))
-    }
-
-    /// Fetches the round's `model`, and has the program apply it to the test rows.
-    pub(super) async fn predict(
-        &mut self,
-        round: u64,
-        evaluate: Callback<Evaluate>,
-        accepted: AcceptedSum,
-        delivered: Bytes,
-        model: ModelRef,
-        request: Request,
-    ) -> Result<(AcceptedSum, LastPredictions), Exit> {
-        let (accepted, received) =
-            self.session.model(round, accepted, delivered, |it, body| it.receive(body)).await?;
-        let predictions = evaluate.run_caught(move |evaluate| evaluate(received)).await;
-        let predictions = predictions.map(Arc::new).map_err(|error| error.to_string());
-        Ok((accepted, LastPredictions { model, predictions, unreported: Some(request) }))
     }
 
     /// Tells the program its own figures for the latest version, once.
