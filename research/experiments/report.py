@@ -24,20 +24,24 @@ TRAINED = ["mnist", "cifar-10"]
 
 
 def write(results: Results, docs: Path) -> None:
+    for name, plot in [("accuracy", accuracy), ("time", time), ("bytes", traffic)]:
+        save(plot(results), docs / "plots" / f"{name}.svg")
+    fill(docs / "experiments.md", tables(results))
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Writes a plot, with its first panel's legend below it."""
     # Text stays text, and a rerun changes only what was measured.
     matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "keyfold"})
-    for name, plot in [("accuracy", accuracy), ("time", time), ("bytes", traffic)]:
-        figure = plot(results)
-        handles, labels = figure.axes[0].get_legend_handles_labels()
-        figure.legend(
-            handles, labels, loc="outside lower center", ncols=4, frameon=False
-        )
-        metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
-        figure.savefig(docs / "plots" / f"{name}.svg", metadata=metadata)
+    handles, labels = figure.axes[0].get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+    figure.savefig(path, metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"]))
 
-    page = docs / "experiments.md"
+
+def fill(page: Path, tables: dict[str, str]) -> None:
+    """Replaces what is between each table's markers."""
     text = page.read_text()
-    for name, table in tables(results).items():
+    for name, table in tables.items():
         start, end = f"<!-- {name} -->\n", f"<!-- /{name} -->"
         text = re.sub(
             f"{start}.*?{end}", f"{start}{table}\n{end}", text, flags=re.DOTALL
