@@ -13,7 +13,7 @@ from typing import Any
 from keyfold.errors import SettingError
 from keyfold.stats import _checks, _columns, _filters
 from keyfold.stats._columns import MAX_COLUMNS, Category, Column, Columns, Number
-from keyfold.stats._methods import METHODS
+from keyfold.stats._methods import METHODS, PRIVATE_STEPS
 from keyfold.stats._reading.spelling import quote
 
 #: Of the study's object and of its requests.
@@ -45,6 +45,15 @@ class Analysis:
     #: The method's probabilities, edges or grid, if it has any.
     points: tuple[float, ...]
     family: str | None
+    #: Whether the study has differential privacy. That is a term of the campaign, and never travels.
+    is_private: bool
+
+    @property
+    def steps(self) -> tuple[str, ...]:
+        """The steps that the analysis may ask for."""
+        if self.is_private:
+            return (PRIVATE_STEPS[self.method],)
+        return METHODS[self.method].steps
 
     @property
     def columns(self) -> Columns:
@@ -83,7 +92,7 @@ class Analysis:
             "ranks": SEARCH_PASSES * math.ceil(ranks / MAX_INTERVALS),
             "likelihood": MAX_EVALUATIONS,
         }
-        return sum(repeated.get(it, 1) for it in METHODS[self.method].steps)
+        return sum(repeated.get(it, 1) for it in self.steps)
 
     def to_json(self) -> dict[str, Any]:
         option = METHODS[self.method].option
@@ -97,13 +106,17 @@ class Analysis:
         }
 
 
-def parse(data: object, columns: Columns) -> Analysis:
+def parse(data: object, columns: Columns, is_private: bool) -> Analysis:
     """Reverses `Analysis.to_json`, or raises `SettingError`."""
     keys = "id", "method", "variables", "by", "where", "options"
     id, name, names, by, where, options = _checks.fields("an analysis", data, *keys)
     if not isinstance(id, str) or not re.fullmatch("[0-9a-f]{16}", id):
         raise SettingError("an analysis's id must be 16 hexadecimal digits")
     method = METHODS[_checks.choice("the method", name, METHODS)]
+    if is_private and name not in PRIVATE_STEPS:
+        raise SettingError(
+            f"a private study has no {name}: choose from {', '.join(PRIVATE_STEPS)}"
+        )
     variables = _variables(name, names, columns)
 
     points: tuple[float, ...] = ()
@@ -119,7 +132,14 @@ def parse(data: object, columns: Columns) -> Analysis:
         raise SettingError("a fit takes no groups: choose its rows with `where`")
     group = None if by is None else _group(by, columns, variables)
     analysis = Analysis(
-        id, name, variables, group, _filters.parse(where, columns), points, family
+        id,
+        name,
+        variables,
+        group,
+        _filters.parse(where, columns),
+        points,
+        family,
+        is_private,
     )
     if analysis.groups * len(variables) > MAX_SAMPLES:
         raise SettingError(

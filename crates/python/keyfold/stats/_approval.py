@@ -24,6 +24,10 @@ _SHARES = {
     "events": "counts of events and of censored rows at each time",
     "design": "counts of rows, of events and of each category",
     "likelihood": "the likelihood and its derivatives, at coefficients that the analyst chooses",
+    "private_present": "counts of present and of missing values, with noise",
+    "private_sums": "counts and sums of values, with noise",
+    "private_cells": "the count of rows in each cell, with noise",
+    "private_events": "counts of events and of censored rows at each time, with noise",
 }
 
 
@@ -83,9 +87,11 @@ def describe(analysis: Analysis) -> str:
         lines["Grouped by"] = repr(analysis.by.name)
     if method.option:
         lines[method.option.capitalize()] = analysis.family or _outline(analysis.points)
-    lines["Your site adds, masked"] = "; ".join(_SHARES[it] for it in method.steps)
+    lines["Your site adds, masked"] = "; ".join(_SHARES[it] for it in analysis.steps)
     lines["Questions"] = f"at most {analysis.max_questions}"
-    heading = f"The study asks for {method.purpose} ({analysis.method})."
+    only_means = analysis.is_private and analysis.method == "describe"
+    purpose = "counts and means" if only_means else method.purpose
+    heading = f"The study asks for {purpose} ({analysis.method})."
     return "\n  ".join([heading, *(f"{key}: {it}" for key, it in lines.items())])
 
 

@@ -79,12 +79,31 @@ def _parser() -> argparse.ArgumentParser:
         "--min-rows",
         type=int,
         metavar="N",
-        help=f"do not join with fewer rows (default: {DEFAULT_MIN_ROWS})",
+        help=f"do not join with fewer rows (default: {DEFAULT_MIN_ROWS}), unless the study is private",
     )
     add("--approve", action="store_true", help="ask here before each analysis")
     add = policy.add_mutually_exclusive_group().add_argument
     add("--log", metavar="FILE", help=f"the site's log (default: {DEFAULT_PATH})")
     add("--no-log", dest="log", action="store_const", const=None, help="keep no log")
+
+    add = command.add_argument_group("in a private study").add_argument
+    add(
+        "--patient",
+        metavar="COLUMN",
+        help="protect the rows that share an id in this column together",
+    )
+    add(
+        "--ledger",
+        metavar="FILE",
+        help="the ledger with this site's privacy budget; by default, KEYFOLD_LEDGER"
+        " or one in the configuration folder",
+    )
+    add(
+        "--round-time",
+        type=float,
+        metavar="SECONDS",
+        help="send each answer only after this long, so that its timing shows nothing",
+    )
 
     add = command.add_argument_group("whom it trusts").add_argument
     add("--pin", metavar="FILE", help="refuse every peer but those in this pin file")

@@ -15,7 +15,7 @@ from keyfold.stats._inquiry import Inquiry
 
 def counts(inquiry: Inquiry) -> "pd.Series[Any]":
     """The rows in each category, or in each bin of a histogram."""
-    [index] = _axes(inquiry)
+    [index] = axes(inquiry)
     return inquiry.joined(
         [pd.Series(it, index, name="count") for it in _cells(inquiry)]
     )
@@ -23,7 +23,7 @@ def counts(inquiry: Inquiry) -> "pd.Series[Any]":
 
 def crosstab(inquiry: Inquiry) -> pd.DataFrame:
     """The rows in each pair of categories."""
-    index, columns = _axes(inquiry)
+    index, columns = axes(inquiry)
     return inquiry.joined([pd.DataFrame(it, index, columns) for it in _cells(inquiry)])
 
 
@@ -46,7 +46,8 @@ def _cells(inquiry: Inquiry) -> Floats:
     return inquiry.blank(cells, inquiry.is_small(cells))
 
 
-def _axes(inquiry: Inquiry) -> list["pd.Index[Any]"]:
+def axes(inquiry: Inquiry) -> list["pd.Index[Any]"]:
+    """The labels of each column's cells."""
     edges = list(inquiry.analysis.points)
     return [
         pd.Index(it.values, name=it.name)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from keyfold.records import Sums
 from keyfold.stats import _checks, _request, _steps
 from keyfold.stats._analysis import Analysis
 from keyfold.stats._checks import Floats, Integers
@@ -22,7 +23,9 @@ class Inquiry:
     analysis: Analysis
     min_cell: int
     #: Puts a request and its vectors to the sites, and gives the sums.
-    send: Callable[[dict[str, Any], list[dict[str, Any]]], dict[str, Any]]
+    send: Callable[..., Sums]
+    #: The campaign's term `privacy`, which is empty unless the study is private.
+    privacy: dict[str, Any]
     #: What a reader of the result should know.
     notes: list[str] = field(default_factory=list)
 

@@ -60,3 +60,13 @@ METHODS = {
         "any",
     ),
 }
+
+#: The methods that a private study has, each with its one step.
+PRIVATE_STEPS = {
+    "describe": "private_sums",
+    "counts": "private_cells",
+    "missing": "private_present",
+    "histogram": "private_cells",
+    "crosstab": "private_cells",
+    "kaplan_meier": "private_events",
+}

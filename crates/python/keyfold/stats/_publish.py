@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from keyfold.stats._analysis import Analysis
+from keyfold.stats._private import error_bars
 
 _MAX_TITLE, _MAX_TEXT = 200, 1000
 _MAX_CELLS, _MAX_COLUMNS = 20_000, 256
@@ -29,7 +30,9 @@ def layout(
     """The argument of `Admin.publish_result`."""
     plot = _PLOTS.get(analysis.method, "none")
     frame = result.to_frame() if isinstance(result, pd.Series) else result
-    if plot == "intervals":
+    if analysis.is_private and plot != "steps":
+        plot, frame = "intervals", error_bars.table(analysis, result)
+    elif plot == "intervals":
         frame = frame[["coef", "lower", "upper", "std_err", "z", "p_value"]]
     if plot == "steps":
         # The curve is drawn through the times that the threshold has left.

@@ -37,6 +37,11 @@ class Rows:
         values = self._all(column)
         return [values[group] for group in self._groups]
 
+    def positions(self) -> list[Integers]:
+        """Where each group's rows are in the table."""
+        positions = np.arange(len(self._table))
+        return [positions[group] for group in self._groups]
+
     def column(self, column: Column) -> Floats:
         """The same, for an analysis without groups."""
         [values] = self.by_group(column)

@@ -21,6 +21,8 @@ def simulate(
     columns: Mapping[str, Mapping[str, Any]],
     *,
     min_cell: int = 0,
+    privacy: Mapping[str, Any] | None = None,
+    patient: str | None = None,
     **terms: Any,
 ) -> Iterator[Study]:
     """Gives a study on this machine, with a site for each table, until the block ends.
@@ -32,6 +34,8 @@ def simulate(
         tables: From 2 to 100 DataFrames or paths.
         columns: As for `create`.
         min_cell: As for `create`, but by default nothing is left out.
+        privacy: As for `create`.
+        patient: As for `join`, at every site.
         **terms: As for `create`.
     """
     if not isinstance(tables, Sequence) or isinstance(tables, str):
@@ -46,11 +50,18 @@ def simulate(
         raise SettingError(
             f"a simulation lists its own sites: leave out `{min(refused)}`, or use `keyfold.local`"
         )
-    sites = [Site(it, None, None, 0, None, Log(None, None)) for it in tables]
-    terms = {"min_cohort": min(size, 3), **terms}
+    sites = [Site(it, None, None, 0, None, Log(None, None), patient) for it in tables]
+    if privacy is None:
+        terms = {"min_cohort": min(size, 3), **terms}
     with local() as admin:
         study = create(
-            admin, "simulation", columns, sites=size, min_cell=min_cell, **terms
+            admin,
+            "simulation",
+            columns,
+            sites=size,
+            min_cell=min_cell,
+            privacy=privacy,
+            **terms,
         )
         invitation, closed = study.invite(size), threading.Event()
         errors: list[BaseException] = []

@@ -3,8 +3,9 @@
 import logging
 import os
 import threading
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +20,8 @@ from keyfold.stats._analysis import Analysis
 from keyfold.stats._approval import Approvals
 from keyfold.stats._columns import Columns
 from keyfold.stats._methods import METHODS
+from keyfold.stats._private.steps import PrivateStep
+from keyfold.stats._reading.spelling import fold_name, quote
 from keyfold.stats._rows import Rows
 
 Table: TypeAlias = pd.DataFrame | Path
@@ -34,6 +37,7 @@ def join(
     min_rows: int = DEFAULT_MIN_ROWS,
     approve: Callable[[str], bool] | None = None,
     log: Path | None = _log.DEFAULT_PATH,
+    patient: str | None = None,
     **options: Any,
 ) -> None:
     """Takes part in a study, and answers its questions until it is closed.
@@ -45,12 +49,14 @@ def join(
         columns: Refuse a question that touches any other column, also in a filter or as its
             groups. The table needs only these. By default, all that the study declares.
         questions: Refuse all but these methods of `Study`, such as `["counts", "glm"]`.
-        min_rows: Do not join with a table of fewer rows.
+        min_rows: Do not join with a table of fewer rows. It does not apply in a private study.
         approve: Is given a description of each analysis, and returns `True` to allow it.
         log: Where to append all that is asked, refused and answered. `None` keeps no log.
+        patient: In a private study, a column of ids. The rows that share one are protected
+            together. It never leaves the site. By default, each row is a patient.
         **options: As for `keyfold.join`: `invitation`, `name`, `key_file`, `min_cohort`,
-            `colluders`, `pin`, `strict`, `min_key_holders`, `ca_file`, `allow_insecure_http`
-            and `patience`.
+            `colluders`, `pin`, `strict`, `min_key_holders`, `ca_file`, `allow_insecure_http`,
+            `patience`, `ledger` and `round_time`.
 
     Raises:
         TableError: The table does not fit the study's columns.
@@ -58,7 +64,9 @@ def join(
         FileError: The log cannot be written.
     """
     name = options.get("name") or os.environ.get("KEYFOLD_NAME")
-    site = Site(table, columns, questions, min_rows, approve, _log.Log(log, name))
+    site = Site(
+        table, columns, questions, min_rows, approve, _log.Log(log, name), patient
+    )
     site.run(**options)
 
 
@@ -73,6 +81,7 @@ class Site:
         min_rows: int,
         approve: Callable[[str], bool] | None,
         log: _log.Log,
+        patient: str | None,
     ) -> None:
         if not isinstance(source, pd.DataFrame | str | os.PathLike):
             raise SettingError(
@@ -82,7 +91,16 @@ class Site:
             raise SettingError(
                 "approve must be a function that takes a description and returns True or False"
             )
+        if patient is not None and not (
+            isinstance(patient, str) and fold_name(patient)
+        ):
+            raise SettingError(
+                f"patient must be the name of a column of ids, not {quote(patient)}"
+            )
         self._source = source
+        self._patient = patient
+        #: The unit of privacy, in a private study.
+        self._unit: str | None = None
         self._columns = None if columns is None else _names("columns", columns)
         self._methods = _names("questions", METHODS if questions is None else questions)
         for method in self._methods:
@@ -92,6 +110,8 @@ class Site:
         self._log = log
         self._declared: Columns = {}
         self._table = pd.DataFrame()
+        #: In a private study, the number of each row's unit.
+        self._units = np.empty(0, np.int64)
         self._rows: Rows | None = None
         #: Set once the table has passed its check.
         self.is_checked = threading.Event()
@@ -103,6 +123,7 @@ class Site:
             "questions": self._methods,
             "min_rows": self._min_rows,
             "approve": self._approvals is not None,
+            "patient": self._patient,
         }
         self._log.write("started", policy=policy)
         try:
@@ -113,6 +134,9 @@ class Site:
                 self._log.write("left", error=type(error).__name__)
             raise
         self._log.write("left", error=None)
+
+    def check_privacy(self, unit: str) -> None:
+        self._unit = unit
 
     def check_study(self, study: dict[str, Any]) -> None:
         self._declared, _ = _analysis.read_study(study)
@@ -125,12 +149,7 @@ class Site:
         for name in self._columns or ():
             if name not in offered:
                 _logger.warning("The study has no column %r, which you allow", name)
-        self._table, self._rows = _table.read(self._source, offered), None
-        if len(self._table) < self._min_rows:
-            raise SettingError(
-                f"the table has {len(self._table)} rows, and this site's policy needs"
-                f" {self._min_rows}: check the table, or lower `min_rows`"
-            )
+        self._load(offered)
         self._log.write("joined", study=study, rows=len(self._table))
         _logger.info("The table's %d rows fit the study", len(self._table))
         self.is_checked.set()
@@ -148,19 +167,60 @@ class Site:
             raise _sums.Declined("the site cannot write its log") from error
 
     def answer(self, question: _sums.Question) -> dict[str, Any]:
-        try:
+        with self._logging_failure(question):
             answer = self._compute(*self._read(question))
-        except Exception as error:
-            self._log.write("failed", round=question.round, reason=str(error))
-            raise
         self._log.write("answered", round=question.round, answer=answer)
         return answer
 
+    def answer_by_unit(self, question: _sums.Question) -> _sums.SparseUnits:
+        with self._logging_failure(question):
+            analysis, step = self._read(question)
+            if not isinstance(step, PrivateStep):
+                raise SettingError("this site has not joined a private study")
+            rows = step.by_row(Rows(self._table, analysis))
+        answer = {step.vector.name: step.total(rows).tolist()}
+        self._log.write("answered", round=question.round, answer=answer)
+        return replace(rows, units=self._units[rows.units])
+
+    def _load(self, columns: Columns) -> None:
+        self._rows = None
+        if self._unit is not None:
+            # No `min_rows` here: to stay away would tell the server the table's size.
+            patient = self._patient if self._unit == "record" else None
+            self._table, self._units = _table.read_private(
+                self._source, columns, patient
+            )
+            return
+        if self._patient is not None:
+            raise SettingError(
+                "the study has no differential privacy, so it cannot protect a patient's"
+                " rows together: leave out `patient`, or join a private study"
+            )
+        self._table = _table.read(self._source, columns)
+        if len(self._table) < self._min_rows:
+            raise SettingError(
+                f"the table has {len(self._table)} rows, and this site's policy needs"
+                f" {self._min_rows}: check the table, or lower `min_rows`"
+            )
+
+    @contextmanager
+    def _logging_failure(self, question: _sums.Question) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._log.write("failed", round=question.round, reason=str(error))
+            raise
+
     def _offers(self, column: str) -> bool:
+        if self._patient is not None and fold_name(column) == fold_name(self._patient):
+            return False
         return self._columns is None or column in self._columns
 
-    def _read(self, question: _sums.Question) -> tuple[Analysis, _steps.Step]:
-        return _request.read(question.request, question.vectors, self._declared)
+    def _read(self, question: _sums.Question) -> tuple[Analysis, _request.AnyStep]:
+        is_private = self._unit is not None
+        return _request.read(
+            question.request, question.vectors, self._declared, is_private
+        )
 
     def _objection(self, question: _sums.Question) -> str | None:
         """Why the site refuses. The tenant sees this, so nothing here looks at the table."""
@@ -177,9 +237,11 @@ class Site:
             return "the site's operator did not approve it"
         return None
 
-    def _compute(self, analysis: Analysis, step: _steps.Step) -> dict[str, Any]:
+    def _compute(self, analysis: Analysis, step: _request.AnyStep) -> dict[str, Any]:
         if self._rows is None or self._rows.analysis != analysis:
             self._rows = Rows(self._table, analysis)
+        if isinstance(step, PrivateStep):
+            return {step.vector.name: step.total(step.by_row(self._rows)).tolist()}
         answer = {}
         # A trial step of a fit may overflow. That is caught below.
         with np.errstate(all="ignore"):

@@ -55,12 +55,17 @@ def parse(analysis: Analysis, name: str, parameters: object) -> Step:
     """Checks a step, or raises `SettingError`."""
     make, keys = _STEPS[name]
     step = make(analysis, *_checks.fields(f"the step {name}", parameters, *keys))
-    if (size := sum(math.prod(it.shape) for it in step.vectors)) > MAX_NUMBERS:
+    check_size(step.vectors)
+    return step
+
+
+def check_size(vectors: list[Vector]) -> None:
+    """Refuses vectors that are too long for one answer."""
+    if (size := sum(math.prod(it.shape) for it in vectors)) > MAX_NUMBERS:
         raise SettingError(
             f"the answer would have {size} numbers, and the limit is {MAX_NUMBERS}:"
             " ask for fewer groups, columns or points"
         )
-    return step
 
 
 def _present(analysis: Analysis) -> Step:
@@ -156,14 +161,19 @@ def _ranks(analysis: Analysis, samples: object, lows: object, highs: object) -> 
     return Step([Vector("ranks", (size, SEARCH_PARTS - 1))], compute)
 
 
-def _cells(analysis: Analysis) -> Step:
-    """The rows in each bin, category or pair of categories."""
-    edges = [
+def cell_edges(analysis: Analysis) -> list[Floats]:
+    """The edges of each column's bins. A category has a bin for each code."""
+    return [
         np.arange(len(it.values) + 1.0)
         if isinstance(it, Category)
         else np.array(analysis.points)
         for it in analysis.variables
     ]
+
+
+def _cells(analysis: Analysis) -> Step:
+    """The rows in each bin, category or pair of categories."""
+    edges = cell_edges(analysis)
 
     def compute(rows: Rows) -> Shares:
         cells = [np.histogramdd(it, edges)[0] for it in rows.complete()]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from keyfold._admin import Admin
 from keyfold._arguments import Duration
-from keyfold.errors import KeyfoldError, SettingError
+from keyfold.errors import KeyfoldError, QuestionError, SettingError
 from keyfold.records import Campaign
 from keyfold.stats import (
     _analysis,
@@ -25,11 +25,22 @@ from keyfold.stats import (
     _survival,
 )
 from keyfold.stats._inquiry import Inquiry, Result
+from keyfold.stats._private import summaries as private_summaries
+from keyfold.stats._private import survival as private_survival
 
 Names: TypeAlias = str | Iterable[str]
 #: Conditions that a row must all meet, such as `[("age", ">=", 50), ("sex", "==", "f")]`.
 Where: TypeAlias = Sequence[tuple[str, str, Any]] | None
 _log = logging.getLogger("keyfold")
+
+_PRIVATE: dict[str, Callable[[Inquiry], Any]] = {
+    "describe": private_summaries.describe,
+    "counts": private_summaries.counts,
+    "missing": private_summaries.missing,
+    "histogram": private_summaries.counts,
+    "crosstab": private_summaries.crosstab,
+    "kaplan_meier": private_survival.kaplan_meier,
+}
 
 
 class Study:
@@ -39,6 +50,10 @@ class Study:
     the rows that meet all its conditions. `by` names a category, whose values become an outer
     level of the index. A figure that the threshold leaves out is NaN, and `attrs["notes"]` says
     how to read a result. If a site refuses, a method raises `keyfold.errors.QuestionError`.
+
+    A private study has `counts`, `histogram`, `crosstab`, `missing`, `describe` and `kaplan_meier`.
+    Each call uses one of its questions. A table of counts then has the standard deviation of its
+    noise in `attrs["noise"]`, and half the width of its 95% error bars in `attrs["margin"]`.
 
     Attributes:
         timeout: How long each question may wait for the sites. By default, for ever.
@@ -52,10 +67,18 @@ class Study:
                 " `keyfold.stats.create`"
             )
         self._columns, self._min_cell = _analysis.read_study(study)
+        self._privacy: dict[str, Any] = self._campaign.spec.get("privacy") or {}
         self.timeout: Duration | None = None
 
     def __repr__(self) -> str:
         return f"Study({self._campaign.name!r})"
+
+    @property
+    def questions_left(self) -> int | None:
+        """How many more questions a private study allows. It is `None` in any other study."""
+        if (spent := self._admin.activity(self._campaign).privacy) is None:
+            return None
+        return max(int(self._privacy["max_rounds"]) - spent.attempts, 0)
 
     def invite(self, uses: int = 1, **options: Any) -> str:
         """A secret string with which `uses` sites can join. `options` are `Admin.invite`'s."""
@@ -73,7 +96,11 @@ class Study:
         by: str | None = None,
         where: Where = None,
     ) -> pd.DataFrame:
-        """The `count`, `mean`, `std` and quartiles of these number columns, or of all."""
+        """The `count`, `mean`, `std` and quartiles of these number columns, or of all.
+
+        A private study gives `count` and `mean`, and the standard deviation of the noise in each
+        as `count_noise` and `mean_noise`.
+        """
         names = self._numbers(columns)
         return self._run(_summaries.describe, "describe", names, by, where)
 
@@ -158,7 +185,8 @@ class Study:
         """The `survival` at each time of the grid, with `lower`, `upper`, `at_risk` and `events`.
 
         Times are rounded up to the grid. `event` is a number that is 0 or 1, or a category of two
-        values, of which the second is the event.
+        values, of which the second is the event. In a private study, `lower` and `upper` cover the
+        noise, and not sampling error.
         """
         compute = _survival.kaplan_meier
         return self._run(compute, "kaplan_meier", [time, event], by, where, grid=grid)
@@ -238,9 +266,18 @@ class Study:
             "where": [] if where is None else _checks.plain(where),
             "options": {key: _checks.plain(it) for key, it in options.items()},
         }
-        analysis = _analysis.parse(asked, self._columns)
+        analysis = _analysis.parse(asked, self._columns, bool(self._privacy))
+        if analysis.is_private:
+            compute = _PRIVATE[method]
+            if self.questions_left == 0:
+                raise QuestionError(
+                    "privacy_spent",
+                    "the study has ended, since it has used all the questions that its noise"
+                    f" was made for (max_rounds = {self._privacy['max_rounds']}): create a"
+                    " new study, which costs the sites more of their privacy",
+                )
         send = partial(self._admin.ask, self._campaign, timeout=self.timeout)
-        inquiry = Inquiry(analysis, self._min_cell, send)
+        inquiry = Inquiry(analysis, self._min_cell, send, self._privacy)
         result = compute(inquiry)
         result.attrs["notes"] = inquiry.notes
         try:

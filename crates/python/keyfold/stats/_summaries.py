@@ -28,7 +28,7 @@ def describe(inquiry: Inquiry) -> pd.DataFrame:
         *_quantiles(inquiry, counts, QUARTILES),
     ]
     index = pd.Index(["count", "mean", "std", "25%", "50%", "75%"])
-    return _frame(inquiry, np.array(figures), index)
+    return frame(inquiry, np.array(figures), index)
 
 
 def quantiles(inquiry: Inquiry) -> pd.DataFrame:
@@ -36,10 +36,10 @@ def quantiles(inquiry: Inquiry) -> pd.DataFrame:
     counts = inquiry.ask("present")["present"].ravel()
     probabilities = inquiry.analysis.points
     figures = _quantiles(inquiry, counts, probabilities)
-    return _frame(inquiry, figures, pd.Index(probabilities, name="probability"))
+    return frame(inquiry, figures, pd.Index(probabilities, name="probability"))
 
 
-def _frame(inquiry: Inquiry, figures: Floats, index: "pd.Index") -> pd.DataFrame:
+def frame(inquiry: Inquiry, figures: Floats, index: "pd.Index") -> pd.DataFrame:
     """From a row for each figure, and a column for each sample."""
     names = [it.name for it in inquiry.analysis.numbers]
     groups = np.split(figures, inquiry.analysis.groups, axis=1)

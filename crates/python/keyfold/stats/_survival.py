@@ -62,7 +62,12 @@ def check_event(inquiry: Inquiry, invalid: int) -> None:
             f"column {column.name!r} has values other than 0 and 1: recode it at the sites,"
             f" or keep only those with where=[({column.name!r}, 'in', [0, 1])]"
         )
-    if isinstance(column, Category):
+    note_event(inquiry)
+
+
+def note_event(inquiry: Inquiry) -> None:
+    """Notes which of a category's two values is the event."""
+    if isinstance(column := inquiry.analysis.outcome, Category):
         inquiry.notes.append(f"The event is {column.name} = {column.values[1]}.")
 
 

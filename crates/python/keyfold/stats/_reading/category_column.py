@@ -26,8 +26,8 @@ _ANSWERS = dict.fromkeys(["yes", "y", "t"], True) | dict.fromkeys(
 
 def categorical(cells: Cells, column: Category) -> pd.Categorical:
     """The cells as declared values, or raises `CellError` for the first that is not one."""
-    matcher = _Matcher(column)
-    codes, distinct = _distinct(cells)
+    matcher = Matcher(column)
+    codes, distinct = distinct_cells(cells)
     # The extra entry at the end is for the code -1.
     table = np.full(len(distinct) + 1, _MISSING, dtype=np.int16)
     for index, cell in enumerate(distinct):
@@ -44,7 +44,7 @@ def categorical(cells: Cells, column: Category) -> pd.Categorical:
     return pd.Categorical.from_codes(matched, dtype=dtype, validate=False)
 
 
-def _distinct(cells: Cells) -> tuple[Codes, list[object]]:
+def distinct_cells(cells: Cells) -> tuple[Codes, list[object]]:
     """Each cell's code, or -1 for none, and the cells that the codes stand for."""
     if isinstance(cells.dtype, pd.CategoricalDtype):
         return cells.cat.codes.to_numpy(), list(cells.cat.categories)
@@ -90,7 +90,7 @@ def _distinct_objects(cells: Cells) -> tuple[Codes, list[object]]:
     return np.array(listed, dtype=np.intp), distinct
 
 
-class _Matcher:
+class Matcher:
     """Finds the declared values that a cell can mean, by their positions."""
 
     def __init__(self, column: Category) -> None:

@@ -19,16 +19,21 @@ _SEP_LINE = re.compile(
 )
 
 
-def read(data: bytes, columns: Columns, origin: str) -> RawTable:
+def read(data: bytes, columns: Columns, origin: str, is_private: bool) -> RawTable:
     """The declared columns' cells, as text."""
     # Room for a title, and for an empty line after each row.
     if max(data.count(b"\n"), data.count(b"\r")) > 2 * MAX_ROWS + 1000:
         raise TableError(
             f"{origin} has more than the limit of {MAX_ROWS:,} rows: {SMALLER}"
         )
-    text = _Text(data, encoding.detect(data, columns, origin), origin)
+    if is_private:
+        text = _Text(*encoding.detect_by_header(data, columns, origin), origin)
+    else:
+        text = _Text(data, encoding.detect(data, columns, origin), origin)
     attempts = {
-        separator: rows.find_header(text.rows(separator, strict=False), columns)
+        separator: rows.find_header(
+            text.rows(separator, strict=False), columns, is_private
+        )
         for separator in text.named_separator or _SEPARATORS
     }
     separator = min(attempts, key=lambda it: len(attempts[it][1].missing))
@@ -47,6 +52,7 @@ def read(data: bytes, columns: Columns, origin: str) -> RawTable:
         columns,
         origin,
         is_text=True,
+        is_private=is_private,
         decimal_point=separator == ",",
     )
 

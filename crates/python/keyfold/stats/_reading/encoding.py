@@ -38,6 +38,21 @@ def detect(data: bytes, columns: Columns, origin: str) -> str:
     return "utf-8" if _is_utf8(data) else _legacy(data, columns, origin)
 
 
+def detect_by_header(data: bytes, columns: Columns, origin: str) -> tuple[bytes, str]:
+    """The text and its codec, chosen so that no row decides how another is read.
+
+    Below a header that could be UTF-8, each line that is not is read as Windows-1252.
+    """
+    end = re.search(rb"[^\r\n][\r\n]", data)
+    codec = detect(data[: end.end()] if end else data, columns, origin)
+    if codec == "utf-8" and not _is_utf8(data):
+        data = b"".join(
+            it if _is_utf8(it) else it.decode(_LEGACY[0], "replace").encode()
+            for it in data.splitlines(keepends=True)
+        )
+    return data, codec
+
+
 def _is_utf8(data: bytes) -> bool:
     pieces = (data[at : at + 2**20] for at in range(0, len(data), 2**20))
     try:

@@ -25,7 +25,7 @@ from keyfold.stats._reading.spelling import fold_name, fold_value, is_missing, q
 
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,9}\1\d{1,4}|(\d+days?,)?\d+:\d\d|\d+-[a-z]{3}$")
 _DATE_FAULT = "is a date or a time: replace it with a number, such as a count of days"
-_FLAGS = {"true": 1.0, "false": 0.0}
+FLAGS = {"true": 1.0, "false": 0.0}
 
 
 class NumberColumn:
@@ -107,8 +107,8 @@ class NumberColumn:
         values = np.where(np.isnan(with_point), with_comma, with_point)
         for index in map(int, np.flatnonzero(~numerals.is_number)):
             text = numerals.texts[index].as_py()
-            if self._is_indicator and fold_value(text) in _FLAGS:
-                values[index] = _FLAGS[fold_value(text)]
+            if self._is_indicator and fold_value(text) in FLAGS:
+                values[index] = FLAGS[fold_value(text)]
             elif not is_missing(text):
                 raise CellError(index, f"{quote(text)} {self._fault(text)}")
         for mark, ambiguous in numerals.ambiguous.items():

@@ -10,10 +10,10 @@ from keyfold.stats._reading.cells import Cells, RawTable
 from keyfold.stats._reading.problems import TableError, check_rows, check_unpacked
 
 
-def read(data: bytes, columns: Columns, origin: str) -> RawTable:
+def read(data: bytes, columns: Columns, origin: str, is_private: bool) -> RawTable:
     """Undeclared columns are not unpacked, and pandas' own metadata is not used."""
     try:
-        cells = _cells(data, columns, origin)
+        cells = _cells(data, columns, origin, is_private)
     except TableError:
         raise
     except (pa.ArrowException, OSError, ValueError, LookupError, OverflowError):
@@ -23,7 +23,9 @@ def read(data: bytes, columns: Columns, origin: str) -> RawTable:
     return RawTable(cells, lambda it: f"{origin}, row {it + 1}", decimal_point=True)
 
 
-def _cells(data: bytes, columns: Columns, origin: str) -> dict[str, Cells]:
+def _cells(
+    data: bytes, columns: Columns, origin: str, is_private: bool
+) -> dict[str, Cells]:
     file = pq.ParquetFile(pa.BufferReader(data))
     schema, metadata = file.schema_arrow, file.metadata
     positions = header.match(schema.names, columns).positions(origin)
@@ -44,8 +46,10 @@ def _cells(data: bytes, columns: Columns, origin: str) -> dict[str, Cells]:
     table.validate(full=True)
     if table.num_rows != metadata.num_rows:
         raise ValueError("rows are missing")
+    # One null would otherwise make floats of a column's integers, and so merge long ids.
     return {
-        name: pd.Series(table[field.name].to_pandas()) for name, field in fields.items()
+        name: pd.Series(table[field.name].to_pandas(integer_object_nulls=is_private))
+        for name, field in fields.items()
     }
 
 

@@ -1,6 +1,7 @@
 """Takes the records from the rows of a CSV file or a sheet, as people lay them out."""
 
 import itertools
+import logging
 import re
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
@@ -29,6 +30,7 @@ _TOTALS = re.compile(
     re.IGNORECASE,
 )
 _NOTE = re.compile(r"^[#*]|[\s:]")
+_log = logging.getLogger("keyfold")
 
 
 def place(origin: str, number: int, line: int) -> str:
@@ -42,10 +44,12 @@ def filled(rows: Iterable[Row]) -> Iterator[Row]:
 
 
 def find_header(
-    rows: Iterable[Row], columns: Columns
+    rows: Iterable[Row], columns: Columns, is_private: bool
 ) -> tuple[list[Row], header.Header]:
     """The filled rows up to and including the likeliest header, and what that names."""
-    top = list(itertools.islice(filled(rows), header.SEARCHED_ROWS))
+    # A server could declare a value as a column's name, and see if a record passes for the header.
+    searched = 1 if is_private else header.SEARCHED_ROWS
+    top = list(itertools.islice(filled(rows), searched))
     index, found = header.best((cells for _, _, cells in top), columns)
     return top[: index + 1], found
 
@@ -58,6 +62,7 @@ def collect(
     origin: str,
     *,
     is_text: bool,
+    is_private: bool,
     decimal_point: bool = False,
 ) -> RawTable:
     """The declared cells of all `rows` below the header, which is the last row of `top`."""
@@ -68,7 +73,8 @@ def collect(
     for title in titles:
         _check_title(title, positions, columns, origin)
     below = itertools.dropwhile(lambda row: row[0] <= start, rows)
-    records = _records(below, labels, positions, columns, origin)
+    choose = _private_records if is_private else _records
+    records = choose(below, labels, positions, columns, origin)
 
     numbers, lines = array("q"), array("q")
     pieces: dict[str, list[object]] = {name: [] for name in columns}
@@ -133,6 +139,42 @@ def _records(
         yield row
     if is_total and total_rows == 1:
         raise _totals(place(origin, *last))
+
+
+def _private_records(
+    rows: Iterable[Row],
+    labels: Sequence[object],
+    positions: dict[str, int],
+    columns: Columns,
+    origin: str,
+) -> Iterator[Row]:
+    """The filled rows, each judged on its own. One that is not a record is left out."""
+    declared = set(positions.values())
+    categories = [positions[n] for n, it in columns.items() if isinstance(it, Category)]
+    named = max(at for at, label in enumerate(labels) if not _is_blank(label)) + 1
+    left_out, first = 0, ""
+    for number, line, cells in rows:
+        if (at := _first_filled(cells)) is None:
+            continue
+        label = "" if at in declared else str(cells[at]).strip()
+        if (
+            not named <= len(cells) <= len(labels)
+            or (
+                _TOTALS.fullmatch(label)
+                and all(is_missing(str(cells[it])) for it in categories)
+            )
+            or (_NOTE.search(label) and _first_filled(cells[at + 1 :]) is None)
+        ):
+            left_out, first = left_out + 1, first or place(origin, number, line)
+        else:
+            yield number, line, cells[:named]
+    if left_out:
+        _log.warning(
+            "%d of the rows have too few or too many cells, or look like totals or notes,"
+            " and are left out. The first is %s. The study is not told",
+            left_out,
+            first,
+        )
 
 
 def _check_width(

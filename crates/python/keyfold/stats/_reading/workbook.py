@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import subprocess
 import sys
 import zipfile
@@ -17,6 +18,7 @@ from keyfold.stats._reading.spelling import quote
 
 MAX_WORKBOOK_CELLS = 30_000_000
 _SECONDS = 600
+_log = logging.getLogger("keyfold")
 _PROGRAM = Path(__file__).with_name("workbook_process.py")
 _FAULTS = {
     "password": "has a password: save a copy without one",
@@ -48,12 +50,13 @@ class _Sheet:
         return quote(self.name) + (" (hidden)" if self.is_hidden else "")
 
 
-def read(data: bytes, columns: Columns, origin: str) -> RawTable:
+def read(data: bytes, columns: Columns, origin: str, is_private: bool) -> RawTable:
     """The declared columns' cells: numbers and flags as stored, and the rest as text."""
     if data.startswith(b"PK"):
         _check_archive(data, origin)
     attempts = [
-        (it, *rows.find_header(it.rows(), columns)) for it in _sheets(data, origin)
+        (it, *rows.find_header(it.rows(), columns, is_private))
+        for it in _sheets(data, origin)
     ]
     if not attempts:
         raise TableError(f"{origin} is empty: it needs a header and the rows below it")
@@ -66,15 +69,22 @@ def read(data: bytes, columns: Columns, origin: str) -> RawTable:
     sheet, top, found = min(attempts, key=lambda it: len(it[2].missing))
     if found.found:
         origin = f"{origin}, sheet {sheet}"
-    table = rows.collect(sheet.rows(), top, found, columns, origin, is_text=False)
+    table = rows.collect(
+        sheet.rows(), top, found, columns, origin, is_text=False, is_private=is_private
+    )
     # Only the first cell of a merged range has the value, and the rest would be missing.
     for (first_row, left), (last_row, right) in sheet.merged:
         for name, (position,) in found.found.items():
             is_covered = left < position or last_row > first_row
             if first_row >= top[-1][0] and left <= position <= right and is_covered:
-                raise TableError(
+                fault = (
                     f"{origin}, row {first_row + 1}, column {name!r} is merged with other"
                     " cells: unmerge them, and write the value in each"
+                )
+                if not is_private:
+                    raise TableError(fault)
+                _log.warning(
+                    "%s. Until then, the covered cells count as missing", fault
                 )
     return table
 

@@ -1,0 +1,1 @@
+"""The parts of a study that differ when it has differential privacy."""
