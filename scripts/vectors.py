@@ -12,6 +12,7 @@ from pathlib import Path
 
 from formats.models import METADATA, describe, model
 from formats.primitives import pin
+from formats.private import client_vector, private_sum_vector, record_vector
 from formats.rounds import MODEL_FILE
 from formats.version_1 import enrolment_vector, round_vector
 from formats.version_2 import sum_vector, train_vector
@@ -33,6 +34,9 @@ def main() -> int:
         "v2-train": train_vector(),
         "v2-sum": sum_vector(void=False),
         "v2-sum-void": sum_vector(void=True),
+        "v2-private-train": record_vector(),
+        "v2-private-client": client_vector(),
+        "v2-private-sum": private_sum_vector(),
     }
     stale = False
     for name, vector in vectors.items():

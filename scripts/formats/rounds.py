@@ -57,6 +57,10 @@ class Round:
         self.descriptor = json.dumps(fields, ensure_ascii=False)
         self.id = digest(label("descriptor", self.version) + self.descriptor.encode())
 
+    @property
+    def packing(self) -> tuple[int, int, int]:
+        return packing(self.fields["encoding"]["precision"], self.fields["roster"])
+
     def derive(self, secret: bytes, purpose: str, parts: bytes) -> bytes:
         info = label(purpose, self.version) + parts
         return HKDF(SHA256(), 32, self.id, info).derive(secret)
@@ -79,11 +83,15 @@ class Round:
     def upload(self, client: Client, fractions: list[float], tail: list[int]) -> bytes:
         """Mask each Δ / range in `fractions`, and then the integers in `tail`."""
         encoding = self.fields["encoding"]
-        lane, k, w = packing(encoding["precision"], self.fields["roster"])
         half = 2 ** (encoding["precision"] - 1) - 1
         scale = half * 2**16 * (client.weight / encoding["max_weight"])
         fixed = [half * 2**16 + round(max(-1, min(x, 1)) * scale) for x in fractions]
-        fixed += [value << 16 for value in tail] + [0] * 64
+        return self.mask(client, fixed + [value << 16 for value in tail])
+
+    def mask(self, client: Client, values: list[int]) -> bytes:
+        """Mask values with 16 bits after the point. A dither leaves whole ones alone."""
+        lane, k, w = self.packing
+        fixed = values + [0] * 64
         fixed += [0] * (-len(fixed) % (DEGREE * k))
 
         s = client.mask_key

@@ -42,13 +42,15 @@ def kem_key(client: Client) -> bytes:
     return bytes(ek)
 
 
+def box_muller(a: int, b: int) -> tuple[float, float]:
+    r = math.sqrt(-2 * math.log((a + 0.5) / 2**128))
+    theta = 2 * math.pi * ((b + 0.5) / 2**64 - 0.5)
+    return r * math.cos(theta), r * math.sin(theta)
+
+
 def normal_samples(stream: Stream) -> Iterator[float]:
     while True:
-        a, b = stream.word(128), stream.word(64)
-        r = math.sqrt(-2 * math.log((a + 0.5) / 2**128))
-        theta = 2 * math.pi * ((b + 0.5) / 2**64 - 0.5)
-        yield r * math.cos(theta)
-        yield r * math.sin(theta)
+        yield from box_muller(stream.word(128), stream.word(64))
 
 
 def declare(name: str, kind: str, length: int, scale: int = 0) -> dict[str, object]:
@@ -138,6 +140,9 @@ class RoundTwo(Round):
             "response": pin(self.message("R", little(first, 2) + little(second, 16))),
         }
 
+    def real(self, total: int, scale: int) -> float:
+        return math.ldexp(total, -40 - scale)
+
     def sums(self, answers: Mapping[Client, Values]) -> Values | None:
         """What the aggregator reads, here found without any seal."""
         totals = add([self.numbers(*answer) for answer in answers.items()], P)
@@ -145,7 +150,7 @@ class RoundTwo(Round):
         sums: dict[str, Sequence[float]] = {}
         for vector in self.fields["vectors"]:
             numbers = [next(signed) for _ in range(vector["length"])]
-            reals = [math.ldexp(it, -40 - vector["scale"]) for it in numbers]
+            reals = [self.real(it, vector["scale"]) for it in numbers]
             sums[vector["name"]] = numbers if vector["type"] == "whole" else reals
         return sums if next(signed) == 0 else None
 
@@ -159,13 +164,14 @@ class RoundTwo(Round):
         self,
         answers: Mapping[Client, Values],
         inputs: Mapping[Client, dict[str, object]],
-    ) -> object:
+        seeds: Sequence[str] = (),
+    ) -> dict[str, object]:
         """The round's test vector, with `inputs` among each member's fields."""
         has_model, sums = self.fields["model"] is not None, self.sums(answers)
         names = CLIENT_SECRETS + (["first_seed", "second_seed"] if self.trains else [])
 
         def member(client: Client) -> object:
-            secrets = {name: client.secret(name).hex() for name in names}
+            secrets = {name: client.secret(name).hex() for name in [*names, *seeds]}
             return {
                 "secrets": secrets | {"kem_seed": kem_seed(client).hex()},
                 "wrapped_key": self.wrapped_key(client).hex() if has_model else None,

@@ -9,6 +9,7 @@ mod lists;
 mod messages;
 mod noise;
 mod privacy;
+mod private_vectors;
 mod sums;
 mod training;
 mod vectors;

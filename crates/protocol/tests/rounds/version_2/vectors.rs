@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use keyfold_model::numbers::{NamedValues, Values};
 use keyfold_protocol::client::{Client, Policy, Prepared};
-use keyfold_protocol::server::{SealSum, UnmaskError};
+use keyfold_protocol::server::{SealSum, SecretSum, UnmaskError};
 use keyfold_protocol::{CheckedDescriptor, CheckedSum, Response, RoundKey, SealTerms, ServerKey};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -17,7 +17,7 @@ use crate::replay::{
 };
 
 /// Reads values, which the vectors give as text so that no JSON reader rounds them.
-fn named_values(values: &Value) -> Option<NamedValues> {
+pub(super) fn named_values(values: &Value) -> Option<NamedValues> {
     fn parse<T: std::str::FromStr>(numbers: &Value) -> Option<Vec<T>> {
         numbers.as_array()?.iter().map(|it| text(it).parse().ok()).collect()
     }
@@ -30,11 +30,11 @@ fn named_values(values: &Value) -> Option<NamedValues> {
 }
 
 /// Checks every message from the roll call on, and returns the sums that they open to.
-fn replay_seals(
+pub(super) fn replay_seals(
     vector: &Value,
     terms: &SealTerms,
-    prepare: impl Fn(&Value) -> Prepared,
-) -> Result<NamedValues, UnmaskError> {
+    mut prepare: impl FnMut(&Value) -> Prepared,
+) -> Result<SecretSum, UnmaskError> {
     let (id, members) = (terms.round(), vector["members"].as_array().unwrap());
     assert_eq!(json!(id), vector["round_id"]);
     let present = members.iter().map(|member| {
@@ -68,7 +68,7 @@ fn replay_seals(
         }
     }
     assert_eq!(responses.len(), script.holders.len());
-    Ok(seals.finish(&responses)?.values)
+    seals.finish(&responses)
 }
 
 fn replay_sum(vector: &Value) -> Result<NamedValues, UnmaskError> {
@@ -88,6 +88,7 @@ fn replay_sum(vector: &Value) -> Result<NamedValues, UnmaskError> {
         let mut rng = Replay::of(&member["secrets"], &["number_seed"]);
         accepted.contribute(named_values(&member["values"]).as_ref(), &mut rng).0
     })
+    .map(|sum| sum.values)
 }
 
 #[test]
@@ -101,7 +102,7 @@ fn a_train_round_gives_the_pinned_messages_and_sums() {
         let mut rng = Replay::of(&member["secrets"], &["first_seed", "second_seed", "number_seed"]);
         replay_upload(&vector, member, &model_message, &mut rng)
     });
-    assert_eq!(Some(sums.unwrap()), named_values(&vector["sums"]));
+    assert_eq!(Some(sums.unwrap().values), named_values(&vector["sums"]));
 }
 
 #[test]
