@@ -2,11 +2,15 @@
 //!
 //! An input is a request in JSON, a zero byte, and bytes that give rows and alter totals.
 
-use keyfold_api::{EvaluationTerms, Metric};
-use keyfold_evaluation::{Conclusion, Predictions, Request};
+use keyfold_api::{EvaluationTerms, Figures, Metric};
+use keyfold_evaluation::{Conclusion, Predictions, PrivateRequest, Request};
+use keyfold_model::encoding::private::{PrivateSum, UnitSum};
 use keyfold_model::numbers::{self, NamedValues, RealLimit, Values};
+use keyfold_privacy::{Kind, Unit};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
+
+use crate::private::{assert_bounded, terms};
 
 const MAX_ROWS: usize = 64;
 
@@ -19,12 +23,21 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
         request["edges"] = edges;
         [request.to_string().as_bytes(), &[0, 3, 0, 4, 2, 200, 1, 9, 2]].concat()
     };
+    let private = |metrics: &[Metric], classes| {
+        let mut terms = EvaluationTerms::new(metrics.iter().copied());
+        terms.classes = classes;
+        let request = json!(PrivateRequest::new(&terms));
+        [request.to_string().as_bytes(), &[0, 3, 0, 4, 2, 200, 1, 9, 2, 4, 30, 5, 77]].concat()
+    };
     let all = [Accuracy, Precision, Recall, F1, ConfusionMatrix, Auc, Calibration, Mse];
     vec![
         seed(&all, None, json!([])),
         seed(&all, Some(2), json!([])),
         seed(&[Auc], Some(3), json!(vec![vec![0.5; 1023]; 3])),
         seed(&[Mse], None, json!([])),
+        private(&[Accuracy], None),
+        private(&[Accuracy, Auc], None),
+        private(&[Auc], Some(3)),
     ]
 }
 
@@ -32,7 +45,7 @@ pub(crate) fn run(input: &[u8]) -> bool {
     let mut parts = input.splitn(2, |&byte| byte == 0);
     let (text, rest) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
     let Ok(fields) = serde_json::from_slice::<Map<_, _>>(text) else { return false };
-    let Some(request) = parse(&fields) else { return false };
+    let Some(request) = parse(&fields) else { return run_private(&fields, rest).is_some() };
 
     // A site that has no answer voids the round, so there are no totals.
     let Ok(mut totals) = request.tally(&predictions(&fields, rest)) else { return true };
@@ -44,6 +57,32 @@ pub(crate) fn run(input: &[u8]) -> bool {
         assert!(Request::parse(&question.request, &question.vectors).is_ok(), "sites would refuse");
     }
     true
+}
+
+/// The same steps with differential privacy. The first byte also chooses the unit and the noise.
+fn run_private(fields: &Map<String, Value>, bytes: &[u8]) -> Option<()> {
+    let question = PrivateRequest::deserialize(fields).ok()?.to_question(1.0);
+    let request = PrivateRequest::parse(fields, &question.vectors).ok()?;
+    numbers::count(&question.vectors).ok()?;
+    let choice = bytes.first().copied().unwrap_or_default();
+    let unit = if choice % 2 == 0 { Unit::Client } else { Unit::Record };
+    let privacy = PrivateSum { terms: terms(Kind::Sum, unit), bound: question.bound.unwrap() };
+
+    let mut predictions = predictions(fields, bytes);
+    predictions.patients = bytes.iter().take(MAX_ROWS).map(|&it| u64::from(it % 4)).collect();
+    let mut sum = UnitSum::new(&privacy, &question.vectors);
+    // A site sends the sum even if some rows are at fault.
+    drop(request.tally(&predictions, unit, &mut sum));
+    assert_bounded(sum.x(), if unit == Unit::Client { 1 } else { 4 });
+
+    let sent = privacy.encode(sum.x(), || 0.0);
+    let mut totals = privacy.decode(&question.vectors, &sent, 1).unwrap();
+    alter(&mut totals, bytes);
+    let figures = request.conclude(&totals, 2f64.powi(i32::from(choice as i8) / 2));
+    assert!(figures.metrics.values().all(|value| (0.0..=1.0).contains(value)));
+    // JSON has no numbers that are not finite, so the catalog could not read one back.
+    Figures::deserialize(json!(figures)).unwrap();
+    Some(())
 }
 
 /// Reads a request as a site does, from a server that sends the vectors that go with it.
@@ -65,7 +104,12 @@ fn predictions(fields: &Map<String, Value>, bytes: &[u8]) -> Predictions {
     let scores = |row: u64| (1..=classes).map(move |class| (row * class % 256) as f64 / 255.0);
     let labels = rows.clone().map(|row| (row % classes) as f64);
     let mut predictions = Predictions::new(labels.collect(), rows.flat_map(scores).collect());
-    let names = fields["sums"].as_array().into_iter().flatten().filter_map(Value::as_str);
+    let names = fields
+        .get("sums")
+        .and_then(Value::as_array)
+        .into_iter()
+        .flatten()
+        .filter_map(Value::as_str);
     predictions.sums = names.map(|name| (name.into(), 1.5)).collect();
     predictions
 }

@@ -13,6 +13,22 @@ use keyfold_store::MasterKeys;
 use tempfile::NamedTempFile;
 
 use crate::fixture::FIXTURE;
+use crate::text::private_spec;
+
+const PRIVATE_TOML: &str = r#"name = "scans"
+rounds = 20
+metrics = ["loss"]
+
+[privacy]
+unit = "record"
+epsilon = 3
+delta = 1e-6
+sample_rate = 0.01
+metric_bounds = { loss = [0, 4.5] }
+"#;
+const PRIVATE_YAML: &str = "name: scans
+privacy: {unit: client, epsilon: 0.5, delta: 1.0e-5, max_rounds: 4, clip: 2, clip_quantile: 0.5}
+";
 
 pub(crate) fn campaigns() -> Vec<Vec<u8>> {
     let server = Server::new("http://localhost").unwrap();
@@ -24,6 +40,9 @@ pub(crate) fn campaigns() -> Vec<Vec<u8>> {
         yaml.into(),
         yaml.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         invite.expose().into(),
+        PRIVATE_TOML.into(),
+        PRIVATE_YAML.into(),
+        private_spec().to_string().into(),
     ]
 }
 

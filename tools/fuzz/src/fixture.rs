@@ -34,7 +34,7 @@ pub(crate) struct RoundFixture {
     pub file: Vec<u8>,
     pub round: CheckedDescriptor,
     pub layout: Layout,
-    keys: [Arc<ClientKeys>; 2],
+    pub keys: [Arc<ClientKeys>; 2],
 }
 
 pub(crate) fn rng(seed: usize) -> StdRng {

@@ -5,10 +5,14 @@
 mod evaluation;
 mod files;
 mod fixture;
+mod ledger;
+mod noisy;
 mod numbers;
 mod paper;
+mod private;
 mod round;
 mod sealing;
+mod terms;
 mod text;
 
 /// A fuzz target: a function that decodes any bytes, and valid inputs for it.
@@ -23,7 +27,7 @@ pub struct Target {
 }
 
 /// Every fuzz target, in the order in which `scripts/fuzz` runs them.
-pub const TARGETS: [Target; 12] = [
+pub const TARGETS: [Target; 16] = [
     Target { name: "model", seeds: files::model_files, run: files::model },
     Target { name: "keys", seeds: files::key_files, run: files::keys },
     Target { name: "images", seeds: files::image_files, run: files::images },
@@ -33,6 +37,10 @@ pub const TARGETS: [Target; 12] = [
     Target { name: "sums", seeds: round::sums, run: round::average },
     Target { name: "numbers", seeds: numbers::seeds, run: numbers::run },
     Target { name: "evaluation", seeds: evaluation::seeds, run: evaluation::run },
+    Target { name: "private", seeds: private::descriptors, run: private::take_part },
+    Target { name: "noisy", seeds: noisy::seeds, run: noisy::run },
+    Target { name: "terms", seeds: terms::seeds, run: terms::run },
+    Target { name: "ledger", seeds: ledger::seeds, run: ledger::run },
     Target { name: "published", seeds: paper::seeds, run: paper::receive },
     Target { name: "json", seeds: text::bodies, run: text::body },
     Target { name: "demo", seeds: text::rows, run: text::row },

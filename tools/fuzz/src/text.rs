@@ -1,11 +1,15 @@
 //! Fuzz targets for JSON requests and replies, and for the rows of the demo's sample.
 
 use keyfold_api::{
-    Amounts, Assembly, CampaignSpec, ChallengeRequest, Enrolment, Grant, Heartbeat, KeyRotation,
-    NewCredential, NewInvitation, NewTenant, Resumption, Retention, Reversion, Rotation, Task,
+    Amounts, Assembly, CampaignSpec, CampaignTerms, ChallengeRequest, Enrolment, Grant, Heartbeat,
+    KeyRotation, NewCredential, NewInvitation, NewQuestion, NewTenant, Resumption, Retention,
+    Reversion, Rotation, Task,
 };
+use keyfold_privacy::{Kind, Terms, Unit};
 use keyfold_service::extract::parse;
-use serde_json::json;
+use serde_json::{Value, json};
+
+use crate::private::terms;
 
 pub(crate) fn bodies() -> Vec<Vec<u8>> {
     let (key, signature) = ("0a".repeat(32), "b1".repeat(64));
@@ -16,12 +20,27 @@ pub(crate) fn bodies() -> Vec<Vec<u8>> {
     spec["early_stop"] = json!({"metric": "loss", "goal": "minimise", "patience": 3});
     let bodies = [
         spec,
+        private_spec(),
+        json!({
+            "state": "running", "min_cohort": 2, "colluders": 0, "weighting": "equal", "precision": 16,
+            "min_range": 0.5, "max_key_holders": 8, "privacy": terms(Kind::Train, Unit::Record),
+        }),
+        json!({"request": {}, "vectors": [{"name": "a", "type": "real", "length": 2}], "bound": 1.5}),
         json!({"credential": "secret"}),
         json!({"invitation": "a", "identity": key, "exchange_key": key, "signature": signature}),
         json!({"name": "ci", "role": "viewer", "lifetime_ms": 1000}),
         json!({"campaigns": 1, "clients": 2, "stored_bytes": 3}),
     ];
     bodies.map(|body| body.to_string().into()).into()
+}
+
+/// A campaign with every term of privacy.
+pub(crate) fn private_spec() -> Value {
+    let privacy = json!({
+        "unit": "record", "epsilon": 2.0, "delta": 1e-6, "max_rounds": 30, "clip": 0.5,
+        "sample_rate": 0.25, "clip_quantile": 0.5, "metric_bounds": {"loss": [0.0, 4.0]},
+    });
+    json!({"name": "scans", "rounds": 20, "metrics": ["loss"], "privacy": privacy})
 }
 
 pub(crate) fn body(input: &[u8]) -> bool {
@@ -32,6 +51,10 @@ pub(crate) fn body(input: &[u8]) -> bool {
         parse::<CampaignSpec>(input).ok().filter(|spec| spec.validate().is_ok()).map(|spec| {
             // The catalog stores it as JSON, and must be able to read it back.
             parse::<CampaignSpec>(&serde_json::to_vec(&spec).unwrap()).unwrap().validate().unwrap();
+            // Only the noise is left for the server to find, which the target `terms` covers.
+            if let Some(terms) = spec.privacy_terms() {
+                Terms { noise_multiplier: 1.0, ..terms }.check().unwrap();
+            }
         });
     spec.is_some()
         | is_any!(
@@ -45,6 +68,7 @@ pub(crate) fn body(input: &[u8]) -> bool {
             NewCredential
         )
         | is_any!(NewInvitation, NewTenant, Resumption, Retention, Reversion, Rotation, Task)
+        | is_any!(NewQuestion, CampaignTerms)
 }
 
 pub(crate) fn rows() -> Vec<Vec<u8>> {
