@@ -64,6 +64,7 @@ nav:
       - guides/study.md
       - guides/troubleshooting.md
       - guides/strongest-privacy.md
+      - guides/differential-privacy.md
       - guides/flower.md
       - guides/peft.md
       - guides/rust-client.md
@@ -73,8 +74,10 @@ nav:
       - concepts/round.md
       - concepts/choosing.md
       - concepts/security.md
+      - concepts/differential-privacy.md
       - concepts/protocol.md
       - concepts/protocol-2.md
+      - concepts/protocol-privacy.md
       - concepts/architecture.md
       - concepts/published-scheme.md
   - Operations:
@@ -89,6 +92,7 @@ nav:
       - reference/cli.md
       - reference/campaigns.md
       - reference/evaluation.md
+      - reference/privacy.md
       - reference/statistics.md
       - reference/tables.md
       - reference/access.md
@@ -106,5 +110,6 @@ nav:
   - Evidence:
       - evidence/performance.md
       - evidence/experiments.md
+      - evidence/privacy.md
       - evidence/testing.md
       - evidence/deployments.md

@@ -150,7 +150,7 @@ class PrivateTraining(PrivateRound):
         tensors: dict[str, list[float]] = {}
         for t in travelling():
             moved = [old + next(means) for old in t.elements()]
-            # The pages do not say what a step does to an element that is not finite.
+            # An element that is not finite stays as it was.
             moved = [it for it in moved if math.isfinite(it)]
             tensors[t.name] = list(np.array(moved, DTYPES[t.dtype]).tolist())
         for first, *copies in TIED:

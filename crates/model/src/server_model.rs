@@ -60,7 +60,7 @@ impl ServerModel {
                     let wide = wide.part_mut::<f32>(start, steps.len());
                     add(wide, steps, floor);
                     for ((value, wide), &step) in values.iter_mut().zip(wide).zip(steps) {
-                        if moves(step) {
+                        if moves(wide.to_float(), step) {
                             *value = T::from_float(wide.to_float());
                         }
                     }
@@ -110,16 +110,17 @@ fn add<T: Element>(values: &mut [T], steps: &[f64], floor: f64) {
         #[inline(always)]
         move || {
             for (value, &step) in values.iter_mut().zip(steps) {
-                let moved = T::from_float((value.to_float() + step).max(floor));
-                *value = std::hint::select_unpredictable(moves(step), moved, *value);
+                let old = value.to_float();
+                let moved = T::from_float((old + step).max(floor));
+                *value = std::hint::select_unpredictable(moves(old, step), moved, *value);
             }
         },
     );
 }
 
 /// Whether a step changes its element. One of 0 must not be added, so that the element keeps its
-/// exact bits even if it is −0, −∞ or a NaN.
+/// exact bits even if it is −0. Nor may noise make a mask's −∞ finite.
 #[inline(always)]
-fn moves(step: f64) -> bool {
-    step != 0.0
+fn moves(value: f64, step: f64) -> bool {
+    (step != 0.0) & value.is_finite()
 }

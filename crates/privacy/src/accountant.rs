@@ -141,7 +141,8 @@ mod tests {
     /// δ at `epsilon` for two attempts, by adding up both worlds' densities over a fine grid.
     fn delta_by_quadrature(noise: f64, rate: f64, epsilon: f64) -> f64 {
         let step = noise / 100.0;
-        let normal = |x: f64| (-(x / noise).powi(2) / 2.0).exp() / 100.0 / 6.283_185_307f64.sqrt();
+        let normal =
+            |x: f64| (-(x / noise).powi(2) / 2.0).exp() / 100.0 / std::f64::consts::TAU.sqrt();
         let worlds = |x: f64| ((1.0 - rate) * normal(x) + rate * normal(x - 1.0), normal(x));
         let cells = Vec::from_iter((-900..1200).map(|it| worlds(f64::from(it) * step)));
         let (mut removed, mut added) = (0.0, 0.0);

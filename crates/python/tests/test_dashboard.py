@@ -348,6 +348,24 @@ def test_the_api_reference_has_every_route_and_needs_no_network(page, server):
     check(page, "reference")
 
 
+def test_a_private_campaign_shows_its_epsilon_and_why_it_ended(page, server):
+    privacy = {"unit": "client", "epsilon": 2, "delta": 1e-6, "max_rounds": 2}
+    server.admin.create_campaign("scans", MODEL, privacy=privacy, start=True)
+    invitation = server.admin.invite("scans", 3)
+    sign_in(page, server)
+    page.get_by_role("link", name="scans").click()
+    sees(page, "0 of 2")
+    for client in [background(shift, invitation, name) for name in "abc"]:
+        client.result()
+    sees(page, "Too few sites have attempts left")
+    term = lambda name: page.get_by_text(name, exact=True).locator("+ dd")
+    expect(term("ε so far")).to_have_text("2 of 2")
+    expect(term("Attempts used")).to_have_text("2 of 2")
+    # Each of three sites adds half of the variance.
+    expect(term("Noise with 3 sites")).to_contain_text("1.22")
+    check(page, "private")
+
+
 def test_the_tenant_sees_who_is_absent_and_what_is_doubtful(page, server):
     admin = server.admin
     campaign = admin.create_campaign("scans", MODEL, min_cohort=2, start=True)

@@ -141,6 +141,15 @@ def test_the_privacy_guide_runs_a_strict_campaign(server):
     assert len(keyfold.keys.site_list("lyon.key").splitlines()) == 3
 
 
+def test_the_differential_privacy_guide_spends_its_budget(server):
+    output = follow("docs/guides/differential-privacy.md")
+    assert len(server.admin.rounds("risk")) == 40
+    [evaluation] = server.admin.evaluations("risk-test")
+    # The best possible accuracy is 1 - atan(0.5 / sqrt(2)) / pi, which is 0.892.
+    assert evaluation.metrics["accuracy"] == pytest.approx(0.89, abs=0.06)
+    assert "40 of 40" in output and re.search(r"Left +ε = 0\.000", output)
+
+
 def test_the_study_guide_agrees_with_the_pooled_rows(server):
     guide, names = "docs/guides/study.md", ["zurich", "lyon", "porto"]
     output, text = follow(guide), (ROOT / guide).read_text()
@@ -200,7 +209,7 @@ def test_the_troubleshooting_guide_quotes_real_messages():
     patterns = [
         "crates/*/src/**/*.rs",
         "services/*/src/**/*.rs",
-        "crates/python/keyfold/*.py",
+        "crates/python/keyfold/**/*.py",
     ]
     source = "".join(file.read_text() for it in patterns for file in ROOT.glob(it))
     # A backslash continues a Rust string on the next line.
@@ -233,6 +242,13 @@ def test_the_peft_guide_makes_an_adapter_that_peft_loads():
     loss = lambda model: model.eval()(text, labels=text).loss.item()
     assert loss(names["tuned"]) == pytest.approx(loss(names["model"]))
     assert loss(names["tuned"]) < loss(names["base"]())
+
+
+def test_the_page_on_privacy_finds_the_mean():
+    page = blocks("docs/reference/privacy.md")
+    [program] = [text for language, text in page if language == "python"]
+    output = subprocess.check_output([sys.executable, "-c", program], text=True)
+    assert output == "[0.5]\n"
 
 
 def test_the_python_page_runs(server):

@@ -15,10 +15,16 @@ pub(crate) fn plan(
 ) -> Option<(Encoding, PrivateTraining)> {
     let (privacy, terms) = spec.privacy.as_ref().zip(spec.privacy_terms())?;
     let range = |bits| PrivateTraining::range_in_clips(&terms, bits);
-    // No element of one client's change is above the clip, so with enough bits none is clamped.
+    // A client cannot say that it was clamped, so there must be bits enough for all of its units. One
+    // client may have nearly all of a round's records, and their number is unknown at first.
+    let units = match terms.unit {
+        Unit::Client => 1.0,
+        Unit::Record => {
+            estimates.mean_sample_size().map_or(f64::INFINITY, |it| it * f64::from(roster))
+        }
+    };
     let mut precision = spec.precision;
-    while terms.unit == Unit::Client
-        && range(precision) < 1.0
+    while PrivateTraining::units_without_clamping(&terms, precision) < units
         && PRECISIONS.contains(&(precision + 1))
         && Packing::new(precision + 1, roster).is_some()
     {

@@ -80,11 +80,11 @@ impl PrivateNetwork {
     }
 }
 
-/// The mean of each square of four pixels.
+/// Twice the mean of each square of four pixels. At that scale the first layer learns faster.
 fn halved(digit: &Digit) -> [f32; INPUTS] {
     let mut inputs = [0.0; INPUTS];
     for (pixel, shade) in digit.ink() {
-        inputs[pixel / SIDE / 2 * (SIDE / 2) + pixel % SIDE / 2] += shade / 4.0;
+        inputs[pixel / SIDE / 2 * (SIDE / 2) + pixel % SIDE / 2] += shade / 2.0;
     }
     inputs
 }

@@ -114,11 +114,11 @@ impl PrivateComparison {
         Ok(tail.mean)
     }
 
-    /// It is 2 for all of MNIST at ε = 1, and smaller where each step has more noise.
+    /// It is about 6 for all of MNIST at ε = 1, and smaller where each step has more noise.
     fn step_size(&self, parties: u32) -> f64 {
         let noise = self.noise_multiplier * f64::from(parties).sqrt()
             / (SAMPLE_RATE * self.digits.len() as f64);
-        (0.08 / noise.sqrt()).min(3.0)
+        (0.01 / noise).min(8.0)
     }
 }
 

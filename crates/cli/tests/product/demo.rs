@@ -33,6 +33,17 @@ fn ten_clients_learn_real_digits_as_well_as_in_the_clear() {
 }
 
 #[test]
+#[ignore = "needs the network, and scripts/test runs it"]
+fn with_privacy_the_clients_learn_real_digits_about_as_well_as_a_curator() {
+    let flags = ["--epsilon", "8", "--rounds", "100", "--clients", "4"];
+    let report = Finished::run(demo(&tempfile::tempdir().unwrap()).args(flags)).json();
+    let [secure, curator] =
+        ["accuracy", "curator_accuracy"].map(|field| report[field].as_f64().unwrap());
+    // The noise is never seeded, and moves each accuracy by about a point.
+    assert!(secure > 0.75 && (secure - curator).abs() < 0.07, "{report}");
+}
+
+#[test]
 fn without_a_network_it_says_so_and_learns_synthetic_data() {
     let folder = tempfile::tempdir().unwrap();
     let mut command = demo(&folder);

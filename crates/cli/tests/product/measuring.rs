@@ -45,6 +45,12 @@ fn a_bench_of_version_2_counts_its_keys_and_capsules_and_times_the_challenges() 
 }
 
 #[test]
+fn a_private_bench_is_of_version_2_and_checks_its_noisy_sum() {
+    assert_eq!(run("bench --params 40000 --clients 10 --private --json").json()["protocol"], 2);
+    assert!(run("bench --params 1 --clients 3 --private").text().contains("the sum was right"));
+}
+
+#[test]
 fn sizes_and_shares_that_cannot_work_are_refused() {
     for (arguments, cause) in [
         ("bench --params 0 --clients 2", "--params"),

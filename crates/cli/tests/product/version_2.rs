@@ -123,11 +123,13 @@ async fn a_campaign_is_stored_under_a_scheme_that_the_first_release_refuses(
     let (admin, http) = (&tenant.admin, tenant.http().await);
     let mut change = CampaignChange::default();
     change.max_roster = Some(50);
+    let privacy = json!({"unit": "client", "epsilon": 1, "delta": 1e-6});
     for (terms, scheme, protocol) in [
         (json!({"name": "a"}), Value::Null, 1),
         (json!({"name": "b", "protocol": 2}), json!("keyfold-2"), 2),
         (json!({"name": "c", "protocol": 1, "evaluation": {}}), json!("keyfold-2"), 2),
         (json!({"name": "d", "study": {}}), json!("keyfold-2"), 2),
+        (json!({"name": "p", "rounds": 1, "privacy": privacy}), json!("keyfold-2-private"), 2),
     ] {
         let created = http.post("/v1/campaigns", terms).await.json();
         let id = created["id"].as_str().unwrap().parse().unwrap();

@@ -81,7 +81,7 @@ class ExampleGradients:
     def _single_or_nan(self, example: int) -> Rows:
         try:
             return self._single(example)
-        except Exception:
+        except Exception:  # noqa: BLE001 - no record may stop the site
             if not self._has_warned:
                 _log.exception(
                     "An example has failed, and counts as zeros. The server is not told"

@@ -208,18 +208,20 @@ pub(super) async fn store_progress(
 /// The JSON under which a campaign's terms are stored.
 ///
 /// The first release ignores `protocol`, and would run any campaign under version 1. It does refuse
-/// a scheme that it does not know, so a later version is stored as a scheme of its own.
+/// a scheme that it does not know, so a later version is stored as a scheme of its own. So is a private
+/// campaign, which a build without privacy would otherwise run with no noise.
 fn stored_spec(spec: &CampaignSpec) -> Result<String> {
     if spec.protocol == 1 {
         return json(spec);
     }
     let mut stored = serde_json::to_value(spec)?;
-    stored["scheme"] = stored_scheme(spec.scheme, spec.protocol).into();
+    stored["scheme"] = stored_scheme(spec.scheme, spec).into();
     json(&stored)
 }
 
-fn stored_scheme(scheme: SchemeName, protocol: u32) -> String {
-    format!("{scheme}-{protocol}")
+fn stored_scheme(scheme: SchemeName, spec: &CampaignSpec) -> String {
+    let suffix = if spec.privacy.is_some() { "-private" } else { "" };
+    format!("{scheme}-{}{suffix}", spec.protocol)
 }
 
 /// Undoes [`stored_spec`].
@@ -231,7 +233,7 @@ fn read_spec(row: &AnyRow) -> Result<CampaignSpec> {
     }
     let mut spec: CampaignSpec = row.json("spec")?;
     if spec.scheme == SchemeName::Unknown
-        && row.json::<Stored>("spec")?.scheme == stored_scheme(SchemeName::Keyfold, spec.protocol)
+        && row.json::<Stored>("spec")?.scheme == stored_scheme(SchemeName::Keyfold, &spec)
     {
         spec.scheme = SchemeName::Keyfold;
     }

@@ -20,7 +20,7 @@ on_both!(
 
 async fn a_round_is_one_step_down_the_mean_of_the_clipped_gradients(deployment: &Deployment) {
     let mut spec = private(3, 4, Unit::Record, NO_PRIVACY);
-    (spec.metrics, spec.precision) = (vec!["loss".into()], 24);
+    spec.metrics = vec!["loss".into()];
     terms(&mut spec).metric_bounds.insert("loss".into(), [0.0, 2.0]);
     let campaign = deployment.campaign(spec, &flat(&[0.0; 2])).await;
     let sites =

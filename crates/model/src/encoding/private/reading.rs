@@ -60,6 +60,11 @@ impl Estimates {
         Some((clip * (-CLIP_LEARNING_RATE * excess).exp()).clamp(*SIZES.start(), *SIZES.end()))
     }
 
+    /// The noisy mean number of units in one client's sample. It is `None` before the first round.
+    pub fn mean_sample_size(&self) -> Option<f64> {
+        (self.rounds > 0).then(|| self.units_per_client / self.rounds as f64)
+    }
+
     /// Takes in a round's noisy count of units, and returns N for that round.
     fn count(&mut self, units: f64, noise: f64, clients: f64) -> f64 {
         self.rounds += 1;

@@ -85,7 +85,12 @@ impl PrivateTraining {
     /// The size, in clips, up to which an element of a unit's change or gradient can arrive whole. It is
     /// 1, unless the upload's clamp comes first.
     pub fn range_in_clips(terms: &Terms, precision: u32) -> f64 {
-        (Self::most_steps(precision) / steps_per_unit(terms) / Self::upload_weight()).min(1.0)
+        Self::units_without_clamping(terms, precision).min(1.0)
+    }
+
+    /// How many units an upload holds without being clamped, even if they are all alike.
+    pub fn units_without_clamping(terms: &Terms, precision: u32) -> f64 {
+        Self::most_steps(precision) / steps_per_unit(terms) / Self::upload_weight()
     }
 
     /// The largest size of an upload's 16·x/σ.

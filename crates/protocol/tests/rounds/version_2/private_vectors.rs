@@ -120,9 +120,10 @@ fn assert_published(pinned: &Value, sent: &Model, result: &RoundResult) {
         if pinned["unchanged"].as_array().unwrap().contains(&name.into()) {
             assert_eq!(tensor.bytes(), sent.get(name).unwrap().bytes(), "{name} has changed");
         } else {
-            // The pages do not say what a step does to an element that is not finite.
             let pairs = zip(floats(tensor), floats(sent.get(name).unwrap()));
-            let mut elements = pairs.filter(|(_, old)| old.is_finite()).map(|(new, _)| new);
+            let (finite, others): (Vec<_>, Vec<_>) = pairs.partition(|(_, old)| old.is_finite());
+            assert!(others.iter().all(|(new, old)| new.to_bits() == old.to_bits()), "{name}");
+            let mut elements = finite.into_iter().map(|(new, _)| new);
             let mut chosen = Vec::from_iter(elements.by_ref().take(START));
             chosen.extend(elements.step_by(STRIDE));
             assert_close(name, &chosen, &numbers(&pinned["elements"][name]));
