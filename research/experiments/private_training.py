@@ -112,7 +112,9 @@ def in_opacus(
     for _ in range(EPOCHS):
         for images, labels in loader:
             optimiser.zero_grad()
-            nn.functional.cross_entropy(private(images), labels).backward()
+            torch.autograd.backward(
+                nn.functional.cross_entropy(private(images), labels)
+            )
             optimiser.step()
             states.append({name: it.clone() for name, it in model.state_dict().items()})
     assert len(states) == STEPS

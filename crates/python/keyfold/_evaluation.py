@@ -1,5 +1,6 @@
 """Calls a site's `evaluate` function, and hands what it returns to the native half."""
 
+import logging
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -8,13 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from keyfold import _native, _tensors, _trainable
-from keyfold._units import unit_numbers
+from keyfold._units import NO_ID, unit_numbers
 from keyfold.errors import SettingError
 
 #: Takes the model, and returns `labels` and `scores` for the test rows, and any `sums` by name.
 Evaluate: TypeAlias = Callable[[Any], Mapping[str, Any]]
 
 _KEYS = ({"labels", "scores"}, {"labels", "scores", "sums"}, {"sums"})
+_log = logging.getLogger("keyfold")
 
 
 def send_predictions(session: _native.Session, evaluate: Evaluate, model: Any) -> None:
@@ -34,6 +36,13 @@ def send_predictions(session: _native.Session, evaluate: Evaluate, model: Any) -
         )
     sums = _sums(result.get("sums", {}))
     patients = unit_numbers("patients", result.get("patients", []))
+    if NO_ID in patients and len(patients) == len(labels):
+        _log.warning(
+            "%d test rows have no patient's id, and are left out", patients.count(NO_ID)
+        )
+        has_id = np.array(patients) != NO_ID
+        labels, scores = labels[has_id], scores[has_id]
+    patients = [it for it in patients if it != NO_ID]
     session.send_predictions(labels.ravel().data, scores.ravel().data, sums, patients)
 
 

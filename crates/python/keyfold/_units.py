@@ -5,12 +5,13 @@ from typing import Any
 
 from keyfold.errors import SettingError
 
+#: The number of a row that has no id. Such a row must be left out: as a unit of its own it could
+#: double a patient, and together with the other such rows it would change a unit that is already there.
+NO_ID = -1
+
 
 def unit_numbers(name: str, ids: Any) -> list[int]:
-    """Numbers the distinct ids from 0, and gives each row's number. `name` is for an error.
-
-    The rows whose id is missing are one unit, since they may all be one patient's.
-    """
+    """Numbers the distinct ids from 0, and gives each row's number or `NO_ID`. `name` is for an error."""
     plain = ids.tolist() if hasattr(ids, "tolist") else ids
     if isinstance(plain, str) or not isinstance(plain, Iterable):
         raise SettingError(
@@ -18,7 +19,10 @@ def unit_numbers(name: str, ids: Any) -> list[int]:
         )
     numbers: dict[Hashable, int] = {}
     try:
-        return [numbers.setdefault(_key(it), len(numbers)) for it in plain]
+        return [
+            NO_ID if key is None else numbers.setdefault(key, len(numbers))
+            for key in map(_key, plain)
+        ]
     except TypeError:
         raise SettingError(
             f"{name} must have one number or text for each row"
@@ -26,6 +30,8 @@ def unit_numbers(name: str, ids: Any) -> list[int]:
 
 
 def _key(id: Any) -> Any:
-    # A tensor is hashed by its address, and no NaN equals another.
+    # A tensor is hashed by its address.
     id = id.item() if getattr(id, "ndim", None) == 0 else id
-    return None if isinstance(id, float) and id != id else id  # noqa: PLR0124
+    hash(id)
+    # NaN, NaT and pandas' NA are the values that do not equal themselves.
+    return id if (id == id) is True and id != "" else None  # noqa: PLR0124

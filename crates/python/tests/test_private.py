@@ -5,9 +5,13 @@ import subprocess
 
 import keyfold
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from conftest import background
+from dp_accounting import get_sigma_gaussian
+from keyfold.private._gradients import ExampleGradients
+from scipy import stats
 from sklearn.metrics import roc_auc_score
 from torch import nn
 from torch.utils.data import TensorDataset
@@ -83,10 +87,11 @@ def test_a_round_is_one_step_of_clipped_gradients(batch_size):
     assert outcome.clipping.units == pytest.approx(120, abs=0.1)
 
 
-def test_a_patients_examples_are_one_unit():
+def test_a_patients_examples_are_one_unit_and_those_without_an_id_are_left_out():
     # One patient has more examples than a batch holds.
-    patients = ["large"] * 13 + [f"p{it % 9}" for it in range(27)]
-    groups = [np.flatnonzero(np.array(patients) == it).tolist() for it in set(patients)]
+    ids = ["large"] * 13 + [f"p{it % 9}" for it in range(23)]
+    groups = [np.flatnonzero(np.array(ids) == it).tolist() for it in set(ids)]
+    patients = [*ids, None, np.nan, pd.NA, ""]
     step, outcome = one_step(
         network,
         lambda it: keyfold.private.train(
@@ -116,7 +121,7 @@ def test_an_example_that_fails_counts_as_zeros_and_the_others_count_in_full(capl
         inputs, targets = examples(number)[:]
         outliers = torch.tensor([[1e9] * 4, [np.nan] * 4])
         data = TensorDataset(
-            torch.cat([inputs, outliers]), torch.cat([targets, targets[:2]])
+            torch.cat([outliers, inputs]), torch.cat([targets[:2], targets])
         )
         keyfold.private.train(branching(), data, LOSS)
 
@@ -124,6 +129,29 @@ def test_an_example_that_fails_counts_as_zeros_and_the_others_count_in_full(capl
     assert is_near(step, expected_step(branching, SINGLES))
     assert outcome.clipping.units == pytest.approx(120, abs=0.1)
     assert "An example has failed" in caplog.text
+
+
+class Masked(nn.Linear):
+    def forward(self, inputs, mask=1):
+        return super().forward(inputs * mask)
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd"),
+    [
+        (
+            {"inputs": torch.ones(2), "mask": torch.tensor([1, 0])},
+            {"inputs": torch.ones(2)},
+        ),
+        ({"inputs": torch.ones(2, dtype=torch.long)}, {"inputs": torch.ones(2)}),
+    ],
+)
+def test_an_example_of_another_form_changes_no_other_in_its_batch(usual, odd):
+    gradients = ExampleGradients(Masked(2, 2), [(odd, 0), *[(usual, 0)] * 3], LOSS)
+    without, with_it = (
+        gradients.of(it)[0]["weight"] for it in ([1, 2, 3], [0, 1, 2, 3])
+    )
+    torch.testing.assert_close(with_it[1:], without, equal_nan=True)
 
 
 class Drifting(nn.Linear):
@@ -196,6 +224,21 @@ def test_the_unit_client_keeps_the_loop_and_ignores_weights():
     assert model["w"] == pytest.approx([0.9 / 3, 1.4 / 3], abs=3e-3)
 
 
+def test_a_published_model_has_normal_noise_of_the_designed_size():
+    model, privacy = {"w": np.zeros(500_000)}, {**QUIET, "unit": "client", "epsilon": 1}
+    sites = [lambda: list(keyfold.join(weight=1))] * 5
+    keyfold.simulate(model, sites, rounds=1, min_cohort=4, privacy=privacy)
+    # Five sites each add a third of the curator's variance.
+    deviation = get_sigma_gaussian(1, 0.99e-5) * np.sqrt(5 / 3 / 0.95) / 5
+    noise = model["w"] / deviation
+    print(f"variance {noise.var():.4f}, excess kurtosis {stats.kurtosis(noise):.4f}")
+    # The noise cannot be seeded, so each limit is six standard errors.
+    assert noise.var() == pytest.approx(1, abs=0.012)
+    assert abs(noise.mean()) < 0.0085 and abs(stats.kurtosis(noise)) < 0.042
+    # The sum is whole steps of 1/36 of a deviation, which alone gives a distance of 0.0056.
+    assert stats.kstest(noise, "norm").statistic < 0.0056 + 0.0045
+
+
 def test_an_ordinary_loop_is_refused_where_the_unit_is_record():
     def site():
         list(keyfold.join(weight=1))
@@ -230,6 +273,23 @@ def test_an_evaluation_is_near_the_pooled_figures_and_states_its_noise():
         noise = evaluation.noise[name]
         assert 0 < abs(evaluation.metrics[name] - exact) < 6 * noise < 0.1
     assert own[0].metrics["accuracy"] == is_right[0].mean()
+
+
+def test_an_evaluation_leaves_out_only_the_rows_at_fault_and_bounds_each_patient():
+    rows = {
+        "labels": [1, 0, "?", 1, *[1] * 50],
+        "scores": [0.9, 0.9, 0.9, 0.9, *[0.9] * 50],
+        "patients": ["a", "b", "c", None, *["often"] * 50],
+    }
+    [evaluation] = keyfold.simulate(
+        {"w": np.zeros(2)},
+        [lambda: keyfold.private.evaluate(None, lambda _: rows)] * 3,
+        rounds=0,
+        evaluation={},
+        privacy=QUIET,
+    ).evaluations
+    assert evaluation.rows == 9
+    assert evaluation.metrics["accuracy"] == pytest.approx(2 / 3, abs=0.01)
 
 
 def budget(*arguments):

@@ -269,6 +269,33 @@ def test_a_record_never_passes_for_the_header():
             read_private("a.csv", _columns.parse({name: number(0, 1)}), None)
 
 
+def test_no_declaration_chooses_the_separator_or_the_sheet():
+    Path("a.csv").write_text('age,note\n40,"yes\nyes\nyes\nend"\n')
+    book = openpyxl.Workbook()
+    book.active.append(["age"])
+    book.create_sheet("summary").append(["patients"])
+    book.save("a.xlsx")
+    for file, name in [("a.csv", "age,note"), ("a.xlsx", "patients")]:
+        with pytest.raises(stats.TableError, match="has no column"):
+            read_private(file, _columns.parse({name: category("yes", "no")}), None)
+    Path("b.csv").write_text("cost, net;town\n1;Riga\n")
+    columns = _columns.parse({"cost, net": number(0, 9)})
+    near(read_private("b.csv", columns, None)[0]["cost, net"], [1], 0)
+
+
+@pytest.mark.parametrize(
+    ("declared", "patient"),
+    [
+        ({"age": number(0, 99)}, "id"),
+        ({"age": category("70", "71")}, None),
+        ({"id": number(0, 9)}, None),
+    ],
+)
+def test_no_declaration_makes_a_record_of_a_total(declared, patient):
+    Path("a.csv").write_text("id,sex,age\n1,F,30\n2,M,40\nTotal,,70\n")
+    assert len(read_private("a.csv", _columns.parse(declared), patient)[0]) == 2
+
+
 def test_ids_are_read_from_sheets_and_parquet():
     book = openpyxl.Workbook()
     for row in [
@@ -281,12 +308,12 @@ def test_ids_are_read_from_sheets_and_parquet():
         book.active.append(row)
     book.active.merge_cells("C2:C3")
     book.save("a.xlsx")
-    assert read_private("a.xlsx", READ, "id")[1].tolist() == [0, 0, 1, 1]
+    assert read_private("a.xlsx", READ, "id")[1].tolist() == [0, 0]
     cells = {"id": [2**60, 2**60 + 1, None], "cost": [1, None, 3], "town": ["Riga"] * 3}
     pq.write_table(pa.table(cells), "a.parquet")
     table, units = read_private("a.parquet", READ, "id")
-    assert units.tolist() == [0, 1, 2]
-    near(table.cost, [1, np.nan, 3], 0)
+    assert units.tolist() == [0, 1]
+    near(table.cost, [1, np.nan], 0)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,10 @@
 """Taking part in a private evaluation, which trains nothing."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 from keyfold import records
 from keyfold._evaluation import Evaluate
@@ -41,10 +44,28 @@ def evaluate(
     def in_eval_mode(loaded: Any) -> Mapping[str, Any]:
         if (module := _modules.module_of(loaded)) is not None:
             module.eval()
-        return function(loaded)
+        result = function(loaded)
+        if isinstance(result, Mapping) and "labels" in result:
+            return {**result, "labels": _as_numbers(result["labels"])}
+        return result
 
     site = Participation(member, model, frozen_digest, in_eval_mode)
     with member.session(1, evaluates=True, program="evaluation") as session:
         # This replies to every call, since the SDK makes none to train.
         next(site._training_calls(session), None)
     return site.evaluations[-1] if site.evaluations else None
+
+
+def _as_numbers(labels: Any) -> Any:
+    """Turns a label such as "?" into NaN, so that it costs its own row and not the site's whole answer."""
+    if hasattr(labels, "detach"):
+        return labels
+    cells = np.asarray(labels, dtype=object)
+    return np.array([_number(it) for it in cells.flat]).reshape(cells.shape)
+
+
+def _number(label: Any) -> float:
+    try:
+        return float(label)
+    except (TypeError, ValueError, OverflowError):
+        return math.nan

@@ -11,6 +11,8 @@ from keyfold.errors import ModelError, SettingError
 
 #: Each trained parameter's gradients by name, and the losses. Both have a row for each example or unit.
 Rows: TypeAlias = tuple[dict[str, Any], Any]
+#: A program whose first examples all fail, up to this many, is taken to have a mistake.
+_TRIED = 100
 _log = logging.getLogger("keyfold")
 
 
@@ -34,7 +36,7 @@ class ExampleGradients:
 
     def of(self, examples: Sequence[int]) -> Rows:
         """The gradients of these examples, of which there must be at least one."""
-        # This fails for examples of different shapes, and for layers that `vmap` cannot handle.
+        # This fails for examples of different forms, and for layers that `vmap` cannot handle.
         with suppress(Exception):
             return self._vectorised(examples)
         gradients, losses = zip(*map(self._single_or_nan, examples), strict=True)
@@ -71,7 +73,13 @@ class ExampleGradients:
     def _try_out(self) -> None:
         """Raises for a mistake in the program, with the site's own model and before it has joined."""
         versions = [it._version for it in self._module.parameters()]
-        self._single(0)
+        tried = min(len(self._data), _TRIED)
+        for example in range(tried - 1):
+            with suppress(Exception):
+                self._single(example)
+                break
+        else:
+            self._single(tried - 1)
         if versions != [it._version for it in self._module.parameters()]:
             raise ModelError(
                 "the model changes its own parameters when it is applied, so one record would move the"
@@ -130,10 +138,22 @@ class ExampleGradients:
         items = [self._data[it] for it in examples]
         if not isinstance(items[0], tuple | list) or len(items[0]) < 2:
             raise SettingError("each item of the data set must be `(input, target)`")
+        # Collating would take one example's keys for all, and convert all to the widest type.
+        if len({_form(it) for it in items}) > 1:
+            raise SettingError("these examples cannot share a batch")
         device = next(iter(self._parameters().values())).device
         return _map(
             lambda it: it.to(device), self._torch.utils.data.default_collate(items)
         )
+
+
+def _form(nested: Any) -> object:
+    """An example's keys, types and shapes."""
+    if isinstance(nested, Mapping):
+        return frozenset((key, _form(it)) for key, it in nested.items())
+    if isinstance(nested, tuple | list):
+        return tuple(map(_form, nested))
+    return type(nested), getattr(nested, "dtype", None), getattr(nested, "shape", None)
 
 
 def _map(function: Callable[[Any], Any], nested: Any) -> Any:

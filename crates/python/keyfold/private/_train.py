@@ -7,7 +7,7 @@ from typing import Any
 from keyfold import _trainable
 from keyfold._arguments import count
 from keyfold._models import Model
-from keyfold._units import unit_numbers
+from keyfold._units import NO_ID, unit_numbers
 from keyfold.errors import ModelError, SettingError
 from keyfold.private import _modules
 from keyfold.private._gradients import ExampleGradients
@@ -39,7 +39,7 @@ def train(
             or one dict of them.
         loss: Takes the module's output and the target, for a batch of one, and returns one number.
         patients: An id for each example. Those with one id are sampled together, and the mean of their
-            gradients is one unit.
+            gradients is one unit. An example without an id is left out.
         batch_size: How many examples' gradients are in memory at once. It changes no result.
         **options: As for `keyfold.join`, such as `invitation`, `name`, `ledger` and `pin`.
 
@@ -91,6 +91,10 @@ def _examples_by_patient(patients: Any, examples: int) -> list[list[int]]:
     units: dict[int, list[int]] = {}
     for example, number in enumerate(numbers):
         units.setdefault(number, []).append(example)
+    if without_id := units.pop(NO_ID, []):
+        _log.warning(
+            "%d examples have no patient's id, and are left out", len(without_id)
+        )
     return list(units.values())
 
 

@@ -9,6 +9,7 @@ import os
 import numpy as np
 import pandas as pd
 
+from keyfold._units import NO_ID
 from keyfold.errors import FileError
 from keyfold.stats._checks import Integers
 from keyfold.stats._columns import Columns, Number
@@ -61,7 +62,9 @@ def read_private(
     table = by_cell.convert(cells, columns)
     if patient is None:
         return table, np.arange(len(table))
-    return table, by_cell.units(cells, patient)
+    units = by_cell.units(cells, patient)
+    has_id = units != NO_ID
+    return table[has_id].reset_index(drop=True), units[has_id]
 
 
 def _cells(

@@ -42,10 +42,10 @@ def convert(table: RawTable, columns: Columns) -> pd.DataFrame:
 
 
 def units(table: RawTable, name: str) -> NDArray[np.int64]:
-    """Each row's unit, from the column of ids."""
+    """Each row's unit, from the column of ids. A row without one has `NO_ID`."""
     ids = [_id(it) for it in table.cells[name].tolist()]
     is_absent = np.array([it is None for it in ids], np.bool_)
-    _warn(table, name, is_absent, "have no id, and count as one patient")
+    _warn(table, name, is_absent, "have no id, so their rows are left out")
     return np.array(unit_numbers(name, ids), np.int64)
 
 

@@ -36,14 +36,19 @@ def read(data: bytes, columns: Columns, origin: str, is_private: bool) -> RawTab
         )
         for separator in text.named_separator or _SEPARATORS
     }
-    separator = min(attempts, key=lambda it: len(attempts[it][1].missing))
+    if is_private:
+        # The server chooses the declarations, and a wrong separator could make many rows of one record.
+        # In a tie the comma loses, since it is the likeliest to be part of a name.
+        separator = max(reversed(attempts), key=lambda it: _width(attempts[it][0]))
+    else:
+        separator = min(attempts, key=lambda it: len(attempts[it][1].missing))
     top, found = attempts[separator]
     if len(found.missing) == len(columns) and text.is_markup:
         raise TableError(
             f"{origin} is HTML, XML or JSON, whatever its name: open it in a spreadsheet"
             " program, and save it as .xlsx or CSV"
         )
-    if top and len(top[-1][2]) == 1 and not text.named_separator:
+    if _width(top) == 1 and not text.named_separator:
         separator = _NO_SEPARATOR
     return rows.collect(
         text.rows(separator, strict=True),
@@ -55,6 +60,11 @@ def read(data: bytes, columns: Columns, origin: str, is_private: bool) -> RawTab
         is_private=is_private,
         decimal_point=separator == ",",
     )
+
+
+def _width(top: list[rows.Row]) -> int:
+    """The number of cells in the header, which is the last of these rows."""
+    return len(top[-1][2]) if top else 0
 
 
 class _Text:

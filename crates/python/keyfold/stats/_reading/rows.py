@@ -73,8 +73,10 @@ def collect(
     for title in titles:
         _check_title(title, positions, columns, origin)
     below = itertools.dropwhile(lambda row: row[0] <= start, rows)
-    choose = _private_records if is_private else _records
-    records = choose(below, labels, positions, columns, origin)
+    if is_private:
+        records = _private_records(below, labels, set(positions.values()), origin)
+    else:
+        records = _records(below, labels, positions, columns, origin)
 
     numbers, lines = array("q"), array("q")
     pieces: dict[str, list[object]] = {name: [] for name in columns}
@@ -112,7 +114,7 @@ def _records(
     """The filled rows. Raises `TableError` for one that is ragged, or is not a record."""
     declared = set(positions.values())
     categories = [positions[n] for n, it in columns.items() if isinstance(it, Category)]
-    named = max(at for at, label in enumerate(labels) if not _is_blank(label)) + 1
+    named = _named(labels)
     model: Row | None = None
     # Words such as "total" are also data, as in "total" or "partial" resection.
     total_rows, is_total = 0, False
@@ -142,28 +144,21 @@ def _records(
 
 
 def _private_records(
-    rows: Iterable[Row],
-    labels: Sequence[object],
-    positions: dict[str, int],
-    columns: Columns,
-    origin: str,
+    rows: Iterable[Row], labels: Sequence[object], declared: set[int], origin: str
 ) -> Iterator[Row]:
     """The filled rows, each judged on its own. One that is not a record is left out."""
-    declared = set(positions.values())
-    categories = [positions[n] for n, it in columns.items() if isinstance(it, Category)]
-    named = max(at for at, label in enumerate(labels) if not _is_blank(label)) + 1
+    named = _named(labels)
     left_out, first = 0, ""
     for number, line, cells in rows:
         if (at := _first_filled(cells)) is None:
             continue
-        label = "" if at in declared else str(cells[at]).strip()
+        label = str(cells[at]).strip()
+        is_alone = at not in declared and _first_filled(cells[at + 1 :]) is None
         if (
             not named <= len(cells) <= len(labels)
-            or (
-                _TOTALS.fullmatch(label)
-                and all(is_missing(str(cells[it])) for it in categories)
-            )
-            or (_NOTE.search(label) and _first_filled(cells[at + 1 :]) is None)
+            # A total depends on every record, so no declaration may make it pass for one.
+            or _TOTALS.fullmatch(label)
+            or (is_alone and _NOTE.search(label))
         ):
             left_out, first = left_out + 1, first or place(origin, number, line)
         else:
@@ -175,6 +170,11 @@ def _private_records(
             left_out,
             first,
         )
+
+
+def _named(labels: Sequence[object]) -> int:
+    """How many cells a header has, up to its last name."""
+    return max(at for at, label in enumerate(labels) if not _is_blank(label)) + 1
 
 
 def _check_width(

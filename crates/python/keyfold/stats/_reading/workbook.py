@@ -54,9 +54,10 @@ def read(data: bytes, columns: Columns, origin: str, is_private: bool) -> RawTab
     """The declared columns' cells: numbers and flags as stored, and the rest as text."""
     if data.startswith(b"PK"):
         _check_archive(data, origin)
+    # A server must not be able to choose a sheet of totals, by the columns that it declares.
+    sheets = _sheets(data, origin)[: 1 if is_private else None]
     attempts = [
-        (it, *rows.find_header(it.rows(), columns, is_private))
-        for it in _sheets(data, origin)
+        (it, *rows.find_header(it.rows(), columns, is_private)) for it in sheets
     ]
     if not attempts:
         raise TableError(f"{origin} is empty: it needs a header and the rows below it")
