@@ -9,7 +9,7 @@ mod credentials;
 mod invite;
 pub(crate) mod models;
 pub(crate) mod privacy_flags;
-mod spec;
+pub(crate) mod spec;
 mod status;
 mod tenants;
 mod update;
