@@ -11,7 +11,7 @@ from datetime import timedelta
 from typing import Any, Literal, TypeAlias, TypeVar
 from uuid import UUID
 
-from keyfold import _models, _native, records
+from keyfold import _models, _native, _terms, records
 from keyfold._arguments import Duration, count, milliseconds
 from keyfold._models import Model, Path
 from keyfold._tensors import Array
@@ -26,7 +26,6 @@ from keyfold.errors import (
 from keyfold.records import Campaign, Client, IssuedCredential, ModelVersion, Tenant
 
 _T = TypeVar("_T")
-_TIMEOUTS = ("upload", "grace", "roll_call", "seal", "response", "presence")
 _log = logging.getLogger("keyfold")
 
 #: A version's number, or "best" for the one that the early stop's best metric was measured on.
@@ -95,12 +94,10 @@ class Admin:
             terms.setdefault("membership", "listed")
         if (model is None) != (terms.get("study") is not None):
             raise SettingError("a campaign has either a model or the term `study`")
-        packed = None
-        if model is not None and not isinstance(model, str | os.PathLike):
-            packed = _models.pack(model)
-            terms.setdefault("tied", _models.ties(model))
-        spec, keep_models = _native.Admin.read_terms(_json({"name": name, **terms}))
-        id = self._call(Campaign, "create_campaign", spec=json.loads(spec)).id
+        in_memory = None if isinstance(model, str | os.PathLike) else model
+        packed = None if in_memory is None else _models.pack(in_memory)
+        spec, keep_models = _terms.read({"name": name, **terms}, in_memory)
+        id = self._call(Campaign, "create_campaign", spec=spec).id
         try:
             if packed is not None:
                 self._native.upload_model(id, packed)
@@ -142,7 +139,7 @@ class Admin:
             "max_roster": max_roster,
             "upload_quorum": upload_quorum,
             "settings": dict(settings or {}),
-            "timeouts": dict(_timeout(*it) for it in (timeouts or {}).items()),
+            "timeouts": dict(_terms.timeout(*it) for it in (timeouts or {}).items()),
         }
         id = self._campaign(campaign)
         return self._call(Campaign, "update_campaign", id=id, change=change)
@@ -406,7 +403,7 @@ class Admin:
         self._do("rotate_token_key", overlap=milliseconds("overlap", overlap))
 
     def _do(self, method: str, /, **arguments: object) -> Any:
-        return json.loads(self._native.call(method, _json(arguments)))
+        return json.loads(self._native.call(method, _terms.to_json(arguments)))
 
     def _call(self, kind: type[_T], method: str, /, **arguments: object) -> _T:
         result: _T = records._convert(kind, self._do(method, **arguments))
@@ -480,33 +477,5 @@ class Admin:
         raise SettingError("the operator has no tenant of its own: pass `tenant`")
 
 
-def _timeout(name: str, value: Duration | str) -> tuple[str, int]:
-    """A timeout, from any of the forms that `create_campaign` takes to the REST interface's."""
-    if name.removesuffix("_ms") not in _TIMEOUTS:
-        raise SettingError(
-            f"there is no timeout {name!r}: choose from {', '.join(_TIMEOUTS)}"
-        )
-    if name.endswith("_ms") and isinstance(value, int):
-        return name, value
-    text = (
-        f"{milliseconds(name, value)}ms" if isinstance(value, timedelta) else str(value)
-    )
-    return name.removesuffix("_ms") + "_ms", _native.Admin.read_duration(text)
-
-
 def _id(thing: Tenant | Client | records.Credential | records.Invitation | str) -> str:
     return thing if isinstance(thing, str) else thing.id
-
-
-def _json(value: object) -> str:
-    def plain(value: Any) -> Any:
-        if isinstance(value, timedelta):
-            return f"{milliseconds('a duration', value)}ms"
-        return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
-
-    try:
-        return json.dumps(value, default=plain, allow_nan=False)
-    except (TypeError, ValueError) as error:
-        raise SettingError(
-            f"a value must be text, a finite number, a list or a dict: {error}"
-        ) from None

@@ -1,9 +1,8 @@
 """Taking part in a campaign, from a loop of one's own."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, SupportsFloat
 
 from keyfold import _models
@@ -34,6 +33,8 @@ class Round:
     _fixed_weight: int | None = field(repr=False)
     _model_digest: str = field(repr=False)
     _is_late: Callable[[], bool] = field(default=lambda: False, repr=False)
+    #: Called after the pass, as soon as the round has been published with this client's update.
+    _on_counted: Callable[[], None] = field(default=lambda: None, repr=False)
     _reported: dict[str, float] = field(default_factory=dict, repr=False)
     _skipped: tuple[str, bool] | None = field(default=None, repr=False)
 
@@ -73,6 +74,11 @@ class Round:
         self._skipped = str(reason), bool(share)
 
 
+def constant(answer: bool) -> Callable[[], bool]:
+    """Stands in for `Round._is_late` once a pass is over."""
+    return lambda: answer
+
+
 def _number(value: Any) -> float:
     """NaN for whatever is not one number. The SDK then leaves it out, and warns."""
     try:
@@ -91,10 +97,16 @@ class Rounds(Participation):
 
     _weight: int = field(repr=False)
 
-    def __iter__(self) -> Iterator[Round]:
+    def __iter__(self) -> Generator[Round, None, None]:
         weight = self._weight
+        round: Round | None = None
+
+        def on_counted() -> None:
+            if round is not None:
+                round._on_counted()
+
         with self._member.session(weight, self._evaluate is not None) as session:
-            for arguments, received in self._training_calls(session):
+            for arguments, received in self._training_calls(session, on_counted):
                 round = Round(
                     **arguments,
                     model=self._load(received),
@@ -103,7 +115,7 @@ class Rounds(Participation):
                 )
                 yield round
 
-                round._is_late = partial(bool, round.is_late)
+                round._is_late = constant(round.is_late)
                 weight = count("weight", round.weight, least=1)
                 session.declare(weight)
                 if round._skipped is None:

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from keyfold import _native, _tensors, _trainable
+from keyfold import _native, _tensors, _trainable, _views
 from keyfold._units import NO_ID, unit_numbers
 from keyfold.errors import SettingError
 
@@ -21,8 +21,8 @@ _log = logging.getLogger("keyfold")
 
 def send_predictions(session: _native.Session, evaluate: Evaluate, model: Any) -> None:
     """Checks the shapes. The SDK checks the values."""
-    with _keeping_modes(model):
-        result = evaluate(model)
+    with keeping_modes(model):
+        result = evaluate(_views.innermost(model))
     if not isinstance(result, Mapping) or set(result) - {"patients"} not in _KEYS:
         raise SettingError(
             'evaluate must return a dict with "labels" and "scores", or "sums", or all three'
@@ -47,8 +47,9 @@ def send_predictions(session: _native.Session, evaluate: Evaluate, model: Any) -
 
 
 @contextmanager
-def _keeping_modes(model: Any) -> Iterator[None]:
+def keeping_modes(model: Any) -> Iterator[None]:
     """Undoes a call of `eval()`, which would turn off dropout in all the training that follows."""
+    model = _views.innermost(model)
     module = model if _tensors.is_module(model) else _trainable.origin(model)
     parts = [] if module is None else module.modules()
     modes = [(part, part.training) for part in parts if hasattr(part, "training")]

@@ -1,11 +1,12 @@
 """Copies models between their Python forms, the Rust extension and safetensors files."""
 
-from collections.abc import Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, MutableMapping, Sequence
 from os import PathLike
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias, cast
 
-from keyfold import _mismatch, _names, _native, _tensors, _trainable
+from keyfold import _jax, _keras, _mismatch, _names, _native, _tensors, _trainable
 from keyfold._tensors import Array
+from keyfold._views import View, innermost
 from keyfold.errors import ModelError
 
 Path: TypeAlias = str | PathLike[str]
@@ -18,16 +19,19 @@ class Module(Protocol):
 
 
 #: A PyTorch module, or a dict or list of arrays or tensors. A list's are named "0", "1" and so on.
-Model: TypeAlias = Module | Mapping[str, Any] | list[Any]
+#: It may also be a Keras model, a Flax NNX module or a JAX pytree.
+Model: TypeAlias = Module | Mapping[str, Any] | list[Any] | View
 #: Each tensor's type, as safetensors names it, and its shape, by name.
 Schema: TypeAlias = Mapping[str, tuple[str, Sequence[int]]]
+
+_IMMUTABLE = "this pytree cannot be changed in place: put it in a dict or a list, here and in the campaign"
 
 
 def save(model: Model, path: Path) -> None:
     """Writes a model as a safetensors file, which `keyfold campaign create --model` accepts.
 
     Args:
-        model: A PyTorch module, or a dict or list of arrays or tensors.
+        model: Any model that `join` takes.
         path: The file to write. If writing fails, an existing file is left as it was.
 
     Raises:
@@ -54,23 +58,35 @@ def load(path: Path, into: Model | None = None) -> dict[str, Array]:
     return arrays(_native.Model.load(path), into)
 
 
-def frozen_digest_of(model: object) -> str | None:
-    """The frozen digest of the module behind a model from `trainable`, or None for other models."""
+def frozen_digest_of(
+    model: object, whole: Callable[[Any], Any] | None = None
+) -> str | None:
+    """The frozen digest of the module behind a model from `trainable`, or None for other models.
+
+    `whole` gathers a tensor that is sharded over processes.
+    """
+    model = innermost(model)
     module = _trainable.origin(model)
     if module is None or not isinstance(model, Mapping):
         return None
-    return _trainable.digest_without(module, model)
+    return _trainable.digest_without(module, model, whole)
 
 
 def has_frozen_part(model: object) -> bool:
     """Whether `model` came from `trainable`, and its module has frozen parameters."""
-    module = _trainable.origin(model)
+    module = _trainable.origin(innermost(model))
     parameters = {} if module is None else _trainable.all_parameters(module)
     return any(not parameter.requires_grad for parameter in parameters.values())
 
 
 def tensors(model: Model) -> Mapping[str, Any]:
     """A model's tensors by name, whichever form the model has."""
+    if isinstance(model, View):
+        return model._select(tensors(model._model))
+    if _keras.has_keras_names(model):
+        return _keras.variables(model)
+    if _jax.is_model(model):
+        return _jax.arrays(model)
     if isinstance(model, Mapping):
         return model
     if isinstance(model, list | tuple):
@@ -78,7 +94,8 @@ def tensors(model: Model) -> Mapping[str, Any]:
     if not hasattr(model, "state_dict"):
         kind = type(model).__name__
         raise ModelError(
-            f"a model is a PyTorch module, or a dict or list of arrays, not a {kind}"
+            "a model is a PyTorch, Keras or Flax module, a JAX pytree, or a dict or list of"
+            f" arrays, not a {kind}"
         )
     state: Mapping[str, Any] = _trainable.unwrap(model).state_dict()
     return state
@@ -100,7 +117,8 @@ def ties(model: Model) -> list[list[str]]:
 
 def check(signatures: Schema, model: Model) -> None:
     """Raises `ModelError` unless `model` could take part in a campaign with these tensors."""
-    own = _with_aliases(model)
+    model = _as_named(signatures, model)
+    own = with_aliases(model)
     for name in _match_writable(signatures, model, own).values():
         _tensors.check_readable(name, own[name])
 
@@ -111,7 +129,8 @@ def pack(model: Model, into: _native.Model | None = None) -> _native.Model:
         into, own = _native.Model(), tensors(model)
         pairs = {name: name for name in own}
     else:
-        own = _with_aliases(model)
+        model = _as_named(_schema(into), model)
+        own = with_aliases(model)
         pairs = _match_tensors(_schema(into), model, own)
     for theirs, name in pairs.items():
         _, code, shape = _tensors.signature(name, own[name])
@@ -119,11 +138,31 @@ def pack(model: Model, into: _native.Model | None = None) -> _native.Model:
     return into
 
 
-def unpack(source: _native.Model, into: Model) -> None:
-    """Copies a native model into `into`. If their tensors do not match, nothing is changed."""
-    schema, own = _schema(source), _with_aliases(into)
-    for theirs, name in _match_writable(schema, into, own).items():
-        array = _tensors.from_bytes(*schema[theirs], source.get(theirs))
+def unpack(source: _native.Model, into: Model) -> Model:
+    """Copies a native model into `into`. If their tensors do not match, nothing is changed.
+
+    It returns `into`, or in place of an immutable pytree a new one.
+    """
+    schema = _schema(source)
+    named = _as_named(schema, into)
+    pairs = _match_writable(schema, named, with_aliases(named))
+    values = (
+        (name, _tensors.from_bytes(*schema[theirs], source.get(theirs)))
+        for theirs, name in pairs.items()
+    )
+    written = write(named, values)
+    return written if named is into else into
+
+
+def write(into: Model, values: Iterable[tuple[str, Array]]) -> Model:
+    """Overwrites the tensors of these names, and returns what `unpack` does."""
+    if isinstance(into, View):
+        write(into._model, into._take_own(values))
+        return into
+    if _jax.is_model(into):
+        return cast(Model, _jax.replace(into, dict(values)))
+    own = with_aliases(into)
+    for name, array in values:
         if _tensors.overwrite(name, own[name], array):
             continue
         if isinstance(into, list):
@@ -131,7 +170,8 @@ def unpack(source: _native.Model, into: Model) -> None:
         elif isinstance(into, MutableMapping):
             into[name] = array
     # A hook may have filled the state dict with copies, so load it back into the module.
-    if load_state_dict := getattr(_trainable.unwrap(into), "load_state_dict", None):
+    load_state_dict = getattr(_trainable.unwrap(into), "load_state_dict", None)
+    if load_state_dict:
         try:
             with _tensors.write_mode(*own.values()):
                 load_state_dict(own)
@@ -140,10 +180,13 @@ def unpack(source: _native.Model, into: Model) -> None:
                 "the module cannot load its own state dict, so pass"
                 f" keyfold.trainable(model) or a dict of its tensors: {error}"
             ) from error
+    return into
 
 
 def arrays(source: _native.Model, into: Model | None = None) -> dict[str, Array]:
     """A native model as a dict of arrays. It is also copied into `into`, if that is given."""
+    if _jax.is_immutable(into):
+        raise ModelError(_IMMUTABLE)
     if into is not None:
         unpack(source, into)
     schema = _schema(source)
@@ -160,7 +203,8 @@ def counterparts(
     schema = _schema(source)
     names = {name: name for name in schema}
     if model is not None:
-        own = _with_aliases(model)
+        model = _as_named(schema, model)
+        own = with_aliases(model)
         names = {it: name for name, it in _match_tensors(schema, model, own).items()}
         # The campaign may have only one of a tied tensor's names.
         for group in ties(own):
@@ -173,8 +217,19 @@ def _schema(source: _native.Model) -> Schema:
     return {name: (code, shape) for name, code, shape in source.signatures()}
 
 
-def _with_aliases(model: Model) -> Mapping[str, Any]:
+def _as_named(schema: Schema, model: Model) -> Model:
+    """Lets a Keras model on PyTorch take the names that a campaign has from another backend."""
+    if _keras.is_model(model) and set(variables := _keras.variables(model)) == set(
+        schema
+    ):
+        return variables
+    return model
+
+
+def with_aliases(model: Model) -> Mapping[str, Any]:
     """A model's tensors, in which every name of a tied parameter gives the same object."""
+    if isinstance(model, View):
+        return model._select(with_aliases(model._model))
     own, module = tensors(model), _trainable.origin(model)
     if module is not None:
         _trainable.reshard(module)
@@ -219,8 +274,10 @@ def _match_writable(
 ) -> dict[str, str]:
     """As `_match_tensors`, but also fails if a tensor cannot be overwritten."""
     pairs = _match_tensors(schema, model, own)
+    inner = innermost(model)
+    if inner is not model and _jax.is_immutable(inner):
+        raise ModelError(_IMMUTABLE)
+    is_replaceable = isinstance(inner, list | MutableMapping) or _jax.is_model(inner)
     for name in pairs.values():
-        _tensors.check_writable(
-            name, own[name], isinstance(model, list | MutableMapping)
-        )
+        _tensors.check_writable(name, own[name], is_replaceable)
     return pairs

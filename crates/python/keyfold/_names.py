@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import groupby
 
 # Name parts added by torch.compile, DataParallel, FSDP, activation checkpointing and Fabric.
 _WRAPPERS = {
@@ -20,6 +21,7 @@ _ADAPTER = re.compile(
     r"|vera_lambda_[bd]|oft_R|modules_to_save)\.(?!(?:weight|bias)$)([^.]+)"
 )
 _PEFT = re.compile(r"(?<![^.])(?:base_model\.model|base_layer|modules_to_save)\.")
+_KERAS = "_torch_params."
 _NUMBERED = re.compile(r"([^0-9]*)([0-9]+)")
 
 
@@ -110,6 +112,31 @@ def _pairings(
             yield _pair(theirs, ours, prefix), prefix
         for prefix in _prefixes(theirs, ours):
             yield {b: a for a, b in _pair(ours, theirs, prefix).items()}, ""
+    yield _pair(_renumbered(campaign), _renumbered(own), ""), ""
+
+
+def _renumbered(names: Iterable[str]) -> dict[str, str]:
+    """Indexes the names of a Keras model on PyTorch, with each layer's number replaced by its rank.
+
+    Keras numbers layers through the whole process, so a second model that is built alike has others.
+    """
+    paths = {
+        name: [_keras_layer(it) for it in name.removeprefix(_KERAS).split("/")]
+        for name in names
+        if name.startswith(_KERAS)
+    }
+    layers = sorted({layer for path in paths.values() for layer in path})
+    ranks = {
+        layer: f"{stem} {rank}"
+        for stem, group in groupby(layers, key=lambda it: it[0])
+        for rank, layer in enumerate(group)
+    }
+    return {"/".join(ranks[it] for it in path): name for name, path in paths.items()}
+
+
+def _keras_layer(name: str) -> tuple[str, int]:
+    numbered = re.fullmatch(r"(.*)_([0-9]{1,9})", name)
+    return (numbered[1], int(numbered[2])) if numbered else (name, -1)
 
 
 def _by_key(names: Iterable[str], rule: Callable[[str], str]) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """What a client that trains does in any campaign, apart from the training itself."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,13 +38,18 @@ class Participation:
         return _models.arrays(_native.final_model(self._member.options), into)
 
     def _training_calls(
-        self, session: _native.Session
+        self, session: _native.Session, on_counted: Callable[[], None] = lambda: None
     ) -> Iterator[tuple[dict[str, Any], _native.Model]]:
-        """Yields the arguments and the model of each call to train, and replies to all the others."""
+        """Yields the arguments and the model of each call to train, and replies to all the others.
+
+        `on_counted` is called when a round has been published with this client's last update.
+        """
         while call := self._next(session):
             method, arguments, received = call
             if method == "check_tensors":
                 check(session, _check_tensors, json.loads(arguments), self._model)
+            elif method == "counted":
+                on_counted()
             elif method == "frozen_digest":
                 session.send_digest(
                     self._frozen_digest or _models.frozen_digest_of(self._model)
@@ -65,8 +70,7 @@ class Participation:
     def _load(self, received: _native.Model) -> Any:
         if self._model is None:
             return _models.arrays(received)
-        _models.unpack(received, self._model)
-        return self._model
+        return _models.unpack(received, self._model)
 
 
 def check_arguments(model: Model | None, frozen_digest: str | None) -> None:

@@ -1,4 +1,4 @@
-"""Checks single NumPy arrays and PyTorch tensors, and converts them to and from bytes."""
+"""Checks single arrays, PyTorch tensors and Keras variables, and converts them to and from bytes."""
 
 import sys
 from collections.abc import Hashable, Iterator, Sequence
@@ -81,12 +81,12 @@ def check_dense(name: str, value: Any) -> None:
         cause = "is nested: pass its parts as separate tensors"
     elif value.layout != torch.strided:
         cause = "is sparse, or has another special layout: call to_dense() on it"
-    elif _is_distributed(value) and value.device_mesh.size() > 1:
+    elif is_distributed(value) and value.device_mesh.size() > 1:
         # Gathering it here would deadlock, since the other ranks are not in Keyfold's loop.
         cause = (
-            f"is a DTensor over {value.device_mesh.size()} processes: gather the model with"
-            " PyTorch's get_model_state_dict and full_state_dict=True, pass that dict on rank 0,"
-            " and copy it back with set_model_state_dict"
+            f"is a DTensor over {value.device_mesh.size()} processes: call"
+            " keyfold.distributed.join on every rank, or gather the model with PyTorch's"
+            " get_model_state_dict and full_state_dict=True"
         )
     else:
         return
@@ -103,7 +103,7 @@ def check_readable(name: str, value: Any) -> None:
 def check_writable(name: str, value: Any, is_replaceable: bool) -> None:
     """Fails unless a tensor can be overwritten in place, or an array replaced in its container."""
     if not is_torch(value):
-        if not (is_replaceable or _is_writable_array(value)):
+        if not (is_replaceable or _is_writable_array(value) or _is_keras(value)):
             raise ModelError(
                 f'tensor "{name}" cannot be written to, or replaced: pass the model as a'
                 " dict or a list"
@@ -161,7 +161,11 @@ def overwrite(name: str, target: Any, source: Array) -> bool:
         torch = loaded_torch()
         bits = source.view(np.int16) if target.dtype == torch.bfloat16 else source
         with _as_model_error(name, target, "written to"), write_mode(target):
-            _local_shard(target).copy_(torch.from_numpy(bits).view(target.dtype))
+            whole = torch.from_numpy(bits).view(target.dtype)
+            _local_shard(target).copy_(_own_part(whole, target))
+        return True
+    if _is_keras(target):
+        target.assign(source)
         return True
     if _is_writable_array(target):
         np.copyto(target, source)
@@ -185,14 +189,28 @@ def _is_writable_array(value: object) -> bool:
     return isinstance(value, np.ndarray) and value.flags.writeable
 
 
-def _is_distributed(value: object) -> bool:
+def _is_keras(value: object) -> bool:
+    variable = loaded_class("keras", "Variable")
+    return variable is not None and isinstance(value, variable)
+
+
+def _own_part(whole: Any, target: Any) -> Any:
+    """The part of `whole` that this process holds of `target`. It needs no other process."""
+    if not is_distributed(target) or target.device_mesh.size() == 1:
+        return whole
+    distribute = loaded_class("torch.distributed.tensor", "distribute_tensor")
+    layout = target.device_mesh, target.placements
+    return distribute(whole, *layout, src_data_rank=None).to_local()
+
+
+def is_distributed(value: object) -> bool:
     dtensor = loaded_class("torch.distributed.tensor", "DTensor")
     return dtensor is not None and isinstance(value, dtensor)
 
 
 def _local_shard(value: Any) -> Any:
     """The part of a DTensor that this process holds, or any other tensor as it is."""
-    return value.detach().to_local() if _is_distributed(value) else value
+    return value.detach().to_local() if is_distributed(value) else value
 
 
 @contextmanager

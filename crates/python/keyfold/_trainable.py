@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import OrderedDict
-from collections.abc import Container
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,7 +63,9 @@ def frozen_digest(module: Any) -> str:
     return digest_without(unwrap(module), trainable(module))
 
 
-def digest_without(module: Any, trained: Container[str]) -> str:
+def digest_without(
+    module: Any, trained: Container[str], whole: Callable[[Any], Any] | None = None
+) -> str:
     """Hashes the parameters not in `trained`. Campaigns store this, so a change needs a new
     version.
     """
@@ -81,6 +83,7 @@ def digest_without(module: Any, trained: Container[str]) -> str:
         if id(value) in seen or is_other_adapter or is_replaced:
             continue
         seen.add(id(value))
+        value = whole(value) if whole else value
         _tensors.check_dense(name, value)
         kind = str(value.dtype).removeprefix("torch.")
         digest.update(f"{kind} {list(value.shape)}\n".encode())

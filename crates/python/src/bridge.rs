@@ -29,6 +29,14 @@ pub(crate) struct Call {
     pub reply: oneshot::Sender<Reply>,
 }
 
+impl Call {
+    /// A call that only tells Python something, and needs no reply.
+    pub(crate) fn notice(method: &'static str) -> Self {
+        let (reply, _) = oneshot::channel();
+        Self { method, arguments: Value::Null, model: Model::default(), round: None, reply }
+    }
+}
+
 /// Python's reply to a [`Call`].
 pub(crate) enum Reply {
     Trained(Model, Metrics),

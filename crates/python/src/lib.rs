@@ -5,6 +5,7 @@
 
 mod admin;
 mod bridge;
+mod counted;
 mod error;
 mod keys;
 mod logging;

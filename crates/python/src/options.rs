@@ -93,7 +93,7 @@ impl JoinOptions {
     pub(crate) fn participant(
         self,
         pins: bool,
-        listen: impl Fn(&Event) + Send + 'static,
+        mut listen: impl FnMut(&Event) + Send + 'static,
     ) -> Result<(Participant, String)> {
         let invite: Invite = match &self.invitation {
             Some(text) => text.parse()?,

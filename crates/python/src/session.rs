@@ -13,6 +13,7 @@ use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::bridge::{Bridge, Call, Reply};
+use crate::counted::Progress;
 use crate::error::{PythonError, Result};
 use crate::model::Model;
 use crate::options::{JoinOptions, PolicyArguments};
@@ -50,7 +51,13 @@ impl Session {
     ) -> Result<Self> {
         let (runtime, policy, arguments) = (runtime()?, policy.build()?, policy);
         let (figures_sender, figures) = mpsc::unbounded_channel();
+        let (sender, calls) = mpsc::channel(1);
+        let (notices, mut progress) = (sender.clone(), Progress::default());
         let listen = move |event: &Event| {
+            if progress.is_counted_by(event) {
+                // There is room, since Python has taken the round's call and no other has been made.
+                drop(notices.try_send(Call::notice("counted")));
+            }
             if let Event::Evaluated { model_version, figures, .. } = event {
                 let mut record = json!(figures);
                 record["model_version"] = json!(model_version);
@@ -59,8 +66,7 @@ impl Session {
         };
         let (participant, url) = options.participant(policy.pinned().is_some(), listen)?;
         let (trains, stop) = (weight.is_some(), CancellationToken::new());
-        let (weight, (sender, calls)) =
-            (Arc::new(AtomicU64::new(weight.unwrap_or(1))), mpsc::channel(1));
+        let weight = Arc::new(AtomicU64::new(weight.unwrap_or(1)));
         let bridge = Bridge { weight: weight.clone(), calls: sender };
 
         let mut participant = arguments.set_privacy(participant.policy(policy))?;

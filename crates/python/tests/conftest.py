@@ -12,6 +12,9 @@ import pytest
 
 ROOT = Path(__file__).parents[3]
 BUILT = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")).absolute() / "debug"
+long_run = pytest.mark.skipif(
+    not os.environ.get("LONG"), reason="it is in the long run: set LONG=1"
+)
 # A shell's background job ignores Ctrl-C, and the processes that it starts would too.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -90,3 +93,12 @@ def shift(invitation, name, by=1.0, weight=1):
     """A client that adds `by` to the tensor `w`."""
     for round in keyfold.join(invitation=invitation, name=name, weight=weight):
         round.model["w"] += by
+
+
+def idle_peers(invitation, weight=1, **options):
+    """Starts two clients that send every model back as it came. Returns their futures."""
+
+    def idle(name):
+        list(keyfold.join(invitation=invitation, name=name, weight=weight, **options))
+
+    return [background(idle, name) for name in ("lyon", "porto")]

@@ -3,12 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from keyfold import _tensors, _trainable
+from keyfold import _jax, _tensors, _trainable, _views
 from keyfold.errors import ModelError
 
 
 def module_of(model: object) -> Any:
     """The module behind a model, or None if it is only arrays."""
+    model = _views.innermost(model)
     return (
         _trainable.unwrap(model)
         if _tensors.is_module(model)
@@ -18,6 +19,12 @@ def module_of(model: object) -> Any:
 
 def check_for_training(model: object) -> None:
     """Raises `ModelError` for a layer that mixes examples, or a trained tensor that would stay local."""
+    _check_views(model)
+    if _jax.is_model(model) and _jax.statistics(model):
+        raise ModelError(
+            "the model has a BatchNorm, through which one record would change the others' results."
+            " Use GroupNorm or LayerNorm"
+        )
     if (module := module_of(model)) is None:
         return
     _check_layers(module, allows_statistics=False)
@@ -32,9 +39,15 @@ def check_for_training(model: object) -> None:
 
 
 def check_for_evaluation(model: object) -> None:
-    """Raises `ModelError` for a layer that mixes examples even in `eval()` mode."""
+    """Raises `ModelError` for a layer that mixes examples even in `eval()` mode, or for local tensors."""
+    _check_views(model)
     if (module := module_of(model)) is not None:
         _check_layers(module, allows_statistics=True)
+
+
+def _check_views(model: object) -> None:
+    for view in _views.views(model):
+        view._check_privacy("record")
 
 
 def _check_layers(module: Any, *, allows_statistics: bool) -> None:

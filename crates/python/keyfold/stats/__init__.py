@@ -7,13 +7,10 @@
 `create` makes a study, a site takes part with `join`, and `simulate` does both on this machine.
 """
 
-try:
+from keyfold import _extras
+
+with _extras.needing("stats"):
     import pandas as _pandas  # noqa: F401
-except ModuleNotFoundError as error:
-    raise ModuleNotFoundError(
-        "keyfold.stats needs pandas: run `pip install 'keyfold[stats]'`",
-        name=error.name,
-    ) from error
 
 from keyfold.stats._create import create
 from keyfold.stats._export import to_csv
