@@ -49,11 +49,27 @@ pub struct PrivacyStatus {
     pub attempts: u32,
     /// The ε of that many attempts.
     pub epsilon: f64,
-    /// `noise_multiplier` is a trusted curator's noise, and `site_noise` is each site's share. A sum
-    /// over `sites` sites has `excess` times the curator's noise. `epsilon_alone` is what a site is left
-    /// with if every other one colludes.
-    #[schema(value_type = Object)]
+    /// What the terms cost in noise.
+    #[schema(value_type = CostSchema)]
     pub cost: Cost,
+}
+
+/// What a private campaign's terms cost in noise, which is in multiples of one unit's bound.
+// It describes `Cost`, whose crate knows nothing of OpenAPI.
+#[derive(ToSchema)]
+#[schema(as = Cost)]
+#[allow(dead_code)]
+struct CostSchema {
+    /// The noise that a trusted curator would add.
+    noise_multiplier: f64,
+    /// The share of the noise that each site adds.
+    site_noise: f64,
+    /// The number of sites that `excess` is for.
+    sites: u32,
+    /// How many times the curator's noise a sum over that many sites has.
+    excess: f64,
+    /// The ε that a site's own share gives, if every other site colludes or is invented.
+    epsilon_alone: f64,
 }
 
 /// What the noisy sums of a private `train` round say, beside its metrics.

@@ -7,6 +7,7 @@ mod advice;
 mod bench;
 mod budget;
 mod demo;
+mod doctor;
 mod dry_run;
 mod final_model;
 mod insecure;
@@ -26,7 +27,7 @@ use std::ffi::OsString;
 use std::time::Duration;
 
 use anyhow::Result;
-use clap::{CommandFactory, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 use keyfold_host::telemetry;
 
 use crate::output::Output;
@@ -49,9 +50,12 @@ const LISTED_FIRST: &[&str] = &[
     "profile",
     "demo",
     "dry-run",
+    "doctor",
     "key",
     "final-model",
     "stats",
+    "flower",
+    "follow",
     "privacy",
     "budget",
     "invitation",
@@ -91,17 +95,19 @@ enum Command {
     Maintenance(maintenance::Command),
     #[command(flatten)]
     Admin(admin::Command),
+    /// Check a site's network and machine before its first round
+    Doctor(doctor::Doctor),
     /// Show or replace a client's keys, and list the other clients to trust
     #[command(subcommand)]
     Key(key::Command),
     /// Download the model of a campaign that has ended, as one of its sites
     FinalModel(final_model::FinalModel),
     /// Join a study with a table. It comes with the Python package
-    #[command(disable_help_flag = true)]
-    Stats {
-        #[arg(hide = true, trailing_var_arg = true, allow_hyphen_values = true)]
-        arguments: Vec<OsString>,
-    },
+    Stats(InPython),
+    /// Run a Flower app in a campaign. It comes with the Python package
+    Flower(InPython),
+    /// Copy a campaign's progress to MLflow or TensorBoard. It comes with the Python package
+    Follow(InPython),
     /// Work out the noise that an ε needs, or the ε that a noise gives
     Privacy(privacy::Privacy),
     /// Set this site's privacy budget, and see what campaigns have taken out of it
@@ -113,6 +119,20 @@ enum Command {
     /// Print a script that lets a shell complete these commands
     #[command(after_help = "For bash, add this to ~/.bashrc: source <(keyfold completions bash)")]
     Completions { shell: clap_complete::Shell },
+}
+
+// The Python package's entry point takes such a command before it gets here.
+#[derive(Args)]
+#[command(disable_help_flag = true)]
+struct InPython {
+    #[arg(hide = true, trailing_var_arg = true, allow_hyphen_values = true)]
+    arguments: Vec<OsString>,
+}
+
+fn needs_python(command: &str) -> Result<()> {
+    anyhow::bail!(
+        "run `keyfold {command}` from the Python package, and put no flag before `{command}`"
+    )
 }
 
 /// Moves the subcommands in [`LISTED_FIRST`] to the top of the help.
@@ -166,12 +186,12 @@ async fn run(command: Command, output: Output) -> Result<()> {
         Command::Service(command) => command.run(output).await,
         Command::Maintenance(command) => interruptible(command.run(output)).await,
         Command::Admin(command) => interruptible(command.run(output)).await,
+        Command::Doctor(doctor) => interruptible(doctor.run(output)).await,
         Command::Key(command) => interruptible(command.run(output)).await,
         Command::FinalModel(command) => interruptible(command.run(output)).await,
-        // The Python package's entry point takes this command before it gets here.
-        Command::Stats { .. } => anyhow::bail!(
-            "run `keyfold stats` from the Python package, with its extra `stats`, and put no flag before `stats`"
-        ),
+        Command::Stats(_) => needs_python("stats"),
+        Command::Flower(_) => needs_python("flower"),
+        Command::Follow(_) => needs_python("follow"),
         Command::Privacy(privacy) => privacy.run(output),
         Command::Budget(command) => command.run(output),
         Command::Profile(command) => interruptible(command.run(output)).await,

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use keyfold_sdk::Secret;
 use serde::{Deserialize, Serialize};
 
-use crate::secrets;
+use crate::{config_folder, secrets};
 
 const VERSION: u32 = 1;
 /// The profile that `keyfold serve --tenant` writes.
@@ -47,13 +47,6 @@ impl Profile {
     fn is_copy_of(&self, other: &Self) -> bool {
         self.data_dir.is_some() && self.credential.expose() == other.credential.expose()
     }
-}
-
-/// The folder that holds a user's profiles, and the default key files of their clients.
-pub fn config_folder() -> Result<PathBuf> {
-    let base = std::env::var_os("XDG_CONFIG_HOME").filter(|base| !base.is_empty());
-    let base = base.map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".config")));
-    Ok(base.context("there is no home folder: set XDG_CONFIG_HOME")?.join("keyfold"))
 }
 
 impl Profiles {

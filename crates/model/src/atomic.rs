@@ -6,6 +6,10 @@ use std::path::{Path, PathBuf};
 
 use tempfile::{Builder, NamedTempFile};
 
+use crate::private_file;
+#[cfg(windows)]
+pub use crate::private_file::is_open_to_others;
+
 /// Linux's limit on the symbolic links in one path.
 const MAX_LINKS: usize = 40;
 
@@ -19,22 +23,17 @@ pub struct AtomicFile {
 impl AtomicFile {
     /// Starts a file with the permissions of any new file.
     pub fn new(destination: &Path) -> io::Result<Self> {
-        Self::with_mode(destination, 0o666)
+        Self::start(destination, |path| File::options().write(true).create_new(true).open(path))
     }
 
     /// Starts a file that only its owner can read.
     pub fn private(destination: &Path) -> io::Result<Self> {
-        Self::with_mode(destination, 0o600)
+        Self::start(destination, private_file::create)
     }
 
-    #[cfg_attr(not(unix), allow(unused_variables))]
-    fn with_mode(destination: &Path, mode: u32) -> io::Result<Self> {
+    fn start(destination: &Path, create: fn(&Path) -> io::Result<File>) -> io::Result<Self> {
         let destination = std::path::absolute(destination)?;
-        let mut options = File::options();
-        options.write(true).create_new(true);
-        #[cfg(unix)]
-        std::os::unix::fs::OpenOptionsExt::mode(&mut options, mode);
-        let file = Builder::new().make_in(folder(&destination), |path| options.open(path))?;
+        let file = Builder::new().make_in(folder(&destination), create)?;
         Ok(Self { file, destination })
     }
 
@@ -67,7 +66,8 @@ impl AtomicFile {
 
     /// Starts a file with the owner and permissions of the one that it will replace.
     fn replacing(destination: &Path, old: &Metadata) -> io::Result<Self> {
-        let new = Self::private(destination)?;
+        // On Windows, permissions leave out the access list, so a private file would stay private.
+        let new = if cfg!(windows) { Self::new(destination) } else { Self::private(destination) }?;
         let file = new.file.as_file();
         // Only root may give a file away, and some file systems have no owners or permissions.
         #[cfg(unix)]

@@ -17,6 +17,7 @@ mod memory;
 mod model;
 pub mod numbers;
 mod optimiser;
+mod private_file;
 mod schema;
 mod server_model;
 mod statistics;

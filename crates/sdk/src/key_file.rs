@@ -74,7 +74,7 @@ impl FileContent {
 }
 
 impl KeyFile {
-    /// Reads a key file, or creates it with new keys and mode 0600. It never overwrites one.
+    /// Reads a key file, or creates it with new keys, for this account alone. It never overwrites one.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         let path = path.as_ref();
         let created =
@@ -218,6 +218,14 @@ fn read(path: &Path) -> Result<FileContent, BoxError> {
     #[cfg(unix)]
     if std::os::unix::fs::MetadataExt::mode(&file.metadata()?) & 0o037 != 0 {
         return Err("other users have access to this key file: run `chmod 600` on it".into());
+    }
+    // Earlier releases left key files with their folder's access list, so those must still open.
+    #[cfg(windows)]
+    if keyfold_model::atomic::is_open_to_others(&file).unwrap_or(false) {
+        tracing::warn!(
+            "other accounts have access to {}: run `icacls FILE /inheritance:r /grant:r %USERNAME%:F`",
+            path.display()
+        );
     }
     Ok(content)
 }

@@ -25,6 +25,8 @@ mod pins;
 mod record_trainer;
 mod reply;
 mod server;
+#[doc(hidden)]
+pub mod site_check;
 mod site_list;
 mod trainer;
 mod transfer;

@@ -48,6 +48,14 @@ impl From<Error> for AttemptError {
     }
 }
 
+/// For a request that is made only once.
+impl From<AttemptError> for Error {
+    fn from(failure: AttemptError) -> Self {
+        let (AttemptError::Transient(error, _) | AttemptError::Permanent(error)) = failure;
+        error
+    }
+}
+
 /// Returns a reply if it is a success from Keyfold, and turns any other into an error.
 pub(crate) async fn check(response: Response) -> Attempt<Response> {
     let status = response.status();

@@ -85,10 +85,15 @@ impl Server {
             Ok(reply) => check(reply).await,
             failed => failed,
         };
-        match checked {
-            Ok(_) => Ok(()),
-            Err(AttemptError::Transient(error, _) | AttemptError::Permanent(error)) => Err(error),
-        }
+        Ok(checked.map(drop)?)
+    }
+
+    pub(crate) fn parsed_url(&self) -> &Url {
+        &self.url
+    }
+
+    pub(crate) fn bypasses_proxy(&self) -> bool {
+        bypasses_proxy(&self.url)
     }
 
     pub(crate) fn trusting_pem(self, pem: &str) -> Option<Self> {

@@ -91,6 +91,12 @@ struct Limits {
     tenant_uploads: KeyedSemaphore,
     /// For all of those together. A part that finds no room goes to the disk as it arrives.
     upload_buffers: MemoryBudget,
+    /// For each invitation or client: requests with which sites test their networks.
+    caller_site_checks: KeyedSemaphore,
+    /// The same for each tenant.
+    tenant_site_checks: KeyedSemaphore,
+    /// For all callers together, since they are not yet known: queries for those sites' invitations.
+    invitation_lookups: KeyedSemaphore,
 }
 
 impl Coordinator {
@@ -110,6 +116,9 @@ impl Coordinator {
             campaign_uploads: KeyedSemaphore::new(256),
             tenant_uploads: KeyedSemaphore::new(1024),
             upload_buffers: MemoryBudget::new(128 << 20),
+            caller_site_checks: KeyedSemaphore::new(16),
+            tenant_site_checks: KeyedSemaphore::new(64),
+            invitation_lookups: KeyedSemaphore::new(3),
         };
         let allows_insecure_schemes = false;
         Ok(Self {

@@ -47,7 +47,11 @@ async fn no_request_gets_a_server_error_or_a_reply_outside_the_schema() {
     let seated = [&ids[..], &seat, &[("wait_ms", "0".into())]].concat();
     // What deletes the campaign or the tenant, or ends a token, comes after all that needs it.
     for (caller, fixed, routes) in [
-        (&client.http, &seated[..], "/(sessions|peers|parameters|terms|absence|rounds/[^/]+/)"),
+        (
+            &client.http,
+            &seated[..],
+            "/(sessions|peers|parameters|terms|site-check|absence|rounds/[^/]+/)",
+        ),
         (&admin, &ids, "/v1/(enrolments|key-rotations|token-challenges|tokens)$"),
         (
             &admin,

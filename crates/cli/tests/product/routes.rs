@@ -100,6 +100,9 @@ const ROUTES: &[(&[Who], &[&str])] = &[
         &[
             "GET campaigns/{campaign}/peers",
             "GET campaigns/{campaign}/terms",
+            "GET campaigns/{campaign}/site-check",
+            "GET campaigns/{campaign}/site-check/body",
+            "PUT campaigns/{campaign}/site-check/body",
             "GET campaigns/{campaign}/final-model",
             "GET campaigns/{campaign}/final-model/file",
             "PUT campaigns/{campaign}/absence",

@@ -19,6 +19,7 @@ use crate::Result;
 /// The most times that a client may replace its keys. It needs a limit because every old identity
 /// is kept, and a client needs no permission to rotate.
 const MAX_ROTATIONS: i64 = 1000;
+const UNKNOWN: &str = "is not known here (its secret starts with kfi_)";
 
 impl Catalog {
     /// Creates an invitation for `uses` clients. Only the hash of `secret` is stored.
@@ -49,21 +50,31 @@ impl Catalog {
         self.revoke(audit, "invitation", AuditEvent::new("invitation.revoke", id.0)).await
     }
 
+    /// The invitation with this secret and its tenant, if it could enrol a client now. It takes no use.
+    pub async fn usable_invitation(
+        &self,
+        secret: &Secret,
+        now: Time,
+    ) -> Result<(TenantId, InvitationId)> {
+        let select = query("SELECT * FROM invitations WHERE secret_hash = $1");
+        let read = |row: &AnyRow| Ok((row.parse("tenant")?, invitation(row)?));
+        let found = self.optional(select.bind(secret_hash(secret)), read).await?;
+        let (tenant, invitation) = found.ok_or_else(|| refuse(UNKNOWN))?;
+        check_usable(&invitation, now)?;
+        Ok((tenant, invitation.id))
+    }
+
     /// Enrols a client in the invitation's tenant, which takes one of the invitation's uses.
     ///
     /// Enrolling the same keys again returns the same client and takes none. The caller must have
     /// verified the enrolment's signature.
     pub async fn enrol(&self, enrolment: &Enrolment, now: Time) -> Result<Client> {
-        let refuse = |cause: &str| {
-            let detail = format!("the invitation {cause}: ask for a new one");
-            Problem::new(Code::InvalidInvitation, detail)
-        };
         let mut transaction = self.pool.begin().await?;
         // The update locks the row, so enrolments with the same invitation run one at a time.
         let lock = query("UPDATE invitations SET used = used WHERE secret_hash = $1 RETURNING *");
         let row =
             lock.bind(secret_hash(&enrolment.invitation)).fetch_optional(&mut *transaction).await?;
-        let row = row.ok_or_else(|| refuse("is not known here (its secret starts with kfi_)"))?;
+        let row = row.ok_or_else(|| refuse(UNKNOWN))?;
         let (tenant, invitation): (TenantId, _) = (row.parse("tenant")?, invitation(&row)?);
 
         let id = ClientId(Uuid::new_v4());
@@ -80,16 +91,7 @@ impl Catalog {
         .bind(now.timestamp_millis());
         if affects_rows(&mut *transaction, insert).await? {
             refuse_retired(&mut transaction, enrolment.identity).await?;
-            match invitation {
-                Invitation { revoked_at: Some(_), .. } => Err(refuse("has been revoked"))?,
-                Invitation { expires_at, .. } if expires_at <= now => Err(refuse("has expired"))?,
-                Invitation { used, uses, .. } if used >= uses => {
-                    let detail = "the invitation is used up. If this client has enrolled before, \
-                                  give it the key file that it had then. If not, ask for a new one";
-                    Err(Problem::new(Code::InvalidInvitation, detail))?
-                }
-                _ => {}
-            }
+            check_usable(&invitation, now)?;
             let spend = query("UPDATE invitations SET used = used + 1 WHERE id = $1");
             spend.bind(invitation.id.to_string()).execute(&mut *transaction).await?;
             let detail =
@@ -192,6 +194,23 @@ async fn retire(transaction: &mut Transaction, client: ClientId, identity: Ident
 /// The audit context of a change that a client makes to itself.
 fn client_context(tenant: TenantId, client: ClientId, at: Time) -> AuditContext {
     AuditContext { tenant, actor: Actor::Client, actor_id: Some(client.0), at }
+}
+
+fn check_usable(invitation: &Invitation, now: Time) -> Result<(), Problem> {
+    match *invitation {
+        Invitation { revoked_at: Some(_), .. } => Err(refuse("has been revoked")),
+        Invitation { expires_at, .. } if expires_at <= now => Err(refuse("has expired")),
+        Invitation { used, uses, .. } if used >= uses => {
+            let detail = "the invitation is used up. If this client has enrolled before, \
+                          give it the key file that it had then. If not, ask for a new one";
+            Err(Problem::new(Code::InvalidInvitation, detail))
+        }
+        _ => Ok(()),
+    }
+}
+
+fn refuse(cause: &str) -> Problem {
+    Problem::new(Code::InvalidInvitation, format!("the invitation {cause}: ask for a new one"))
 }
 
 fn invitation(row: &AnyRow) -> Result<Invitation> {

@@ -16,6 +16,7 @@ mod messages;
 mod models;
 mod roster_member;
 mod sessions;
+mod site_check;
 mod studies;
 mod task_stream;
 mod tasks;
@@ -73,6 +74,8 @@ pub(crate) fn all() -> OpenApiRouter<Coordinator> {
         .routes(routes!(members::admit_identity, members::expel_identity))
         .routes(routes!(members::list_peers))
         .routes(routes!(terms::get_terms))
+        .routes(routes!(site_check::get_site_needs))
+        .routes(routes!(site_check::put_test_body, site_check::get_test_body))
         .routes(routes!(absences::report_absence))
         .routes(routes!(sessions::heartbeat, sessions::leave))
         .routes(routes!(tasks::next_task))

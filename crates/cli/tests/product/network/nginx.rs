@@ -1,6 +1,7 @@
 //! A real nginx that offers HTTP/2 over TLS, in front of a deployment.
 
 use std::fs;
+use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::time::Duration;
 
@@ -12,15 +13,15 @@ use super::relay::{Relay, connect};
 use crate::harness::{self, Deployment, Kind, eventually, flat, free_port, spec};
 use crate::tls::certify;
 
-struct Nginx {
+pub(super) struct Nginx {
     child: Child,
-    port: u16,
+    pub port: u16,
     folder: TempDir,
 }
 
 impl Nginx {
     /// It has its own defaults, apart from `settings`.
-    async fn start(deployment: &Deployment, settings: &str) -> Self {
+    pub(super) async fn start(deployment: &Deployment, settings: &str) -> Self {
         let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
         certify(folder.path(), "nginx");
         let upstream = &deployment.service_urls()[0];
@@ -54,9 +55,13 @@ impl Nginx {
         nginx
     }
 
+    pub(super) fn authority(&self) -> PathBuf {
+        self.folder.path().join("nginx.ca")
+    }
+
     fn server(&self, port: u16) -> Server {
         let server = Server::new(&format!("https://localhost:{port}")).unwrap();
-        server.trusting(self.folder.path().join("nginx.ca")).unwrap()
+        server.trusting(self.authority()).unwrap()
     }
 
     /// Its log, once that has a request for `path`.
@@ -95,7 +100,7 @@ async fn a_model_crosses_a_slow_link_over_http_1_although_nginx_offers_http_2() 
         assert!(log.lines().all(|line| line.starts_with("HTTP/1.1 ")), "{log}");
 
         // A client that offers HTTP/2 gets it.
-        let authority = fs::read(nginx.folder.path().join("nginx.ca")).unwrap();
+        let authority = fs::read(nginx.authority()).unwrap();
         let roots = reqwest::Certificate::from_pem_bundle(&authority).unwrap();
         let other = reqwest::Client::builder().no_proxy().tls_certs_only(roots).build().unwrap();
         let reply = other.get(format!("https://localhost:{port}/healthz")).send().await.unwrap();
