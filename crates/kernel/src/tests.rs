@@ -58,7 +58,7 @@ fn every_kernel_agrees_with_schoolbook_multiplication() {
 #[test]
 fn vector_kernels_agree_with_the_portable_one_at_the_edges_of_their_lazy_ranges() {
     let kernels: Vec<_> = Kernel::available().collect();
-    for name in ["avx2", "avx512", "avx512-ifma"] {
+    for name in ["avx2", "avx512", "avx512-ifma", "neon"] {
         if kernels.iter().all(|kernel| kernel.name() != name) {
             skip(name);
         }
@@ -165,6 +165,7 @@ fn the_passes_are_right_at_every_width_whatever_this_processor_has() {
     }
     let mut rng = StdRng::seed_from_u64(5);
     let (a, s) = (random_poly(&mut rng), std::array::from_fn(|_| rng.random()));
-    let products = [product::<1>(a, &s), product::<4>(a, &s), product::<8>(a, &s)];
-    assert!(products == [schoolbook(&a, &s); 3]);
+    let products =
+        [product::<1>(a, &s), product::<2>(a, &s), product::<4>(a, &s), product::<8>(a, &s)];
+    assert!(products == [schoolbook(&a, &s); 4]);
 }

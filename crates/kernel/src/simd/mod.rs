@@ -12,10 +12,12 @@ mod avx2;
 mod avx512;
 #[cfg(test)]
 mod faulty;
-#[cfg(target_arch = "x86_64")]
+#[cfg(any(target_arch = "x86_64", target_arch = "aarch64"))]
 mod float;
 #[cfg(target_arch = "x86_64")]
 mod ifma;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod portable;
 pub(crate) mod prefetch;
 #[cfg(target_arch = "x86_64")]
@@ -43,6 +45,8 @@ enum Backend {
     Ifma(ifma::Ifma<ifma::HardwareIfma>),
     #[cfg(all(test, target_arch = "x86_64"))]
     EmulatedIfma(ifma::Ifma<ifma::EmulatedIfma>),
+    #[cfg(target_arch = "aarch64")]
+    Neon(neon::Neon),
     #[cfg(test)]
     Faulty(faulty::Faulty),
 }
@@ -69,6 +73,8 @@ macro_rules! dispatch {
             Backend::Ifma($set) => $body,
             #[cfg(all(test, target_arch = "x86_64"))]
             Backend::EmulatedIfma($set) => $body,
+            #[cfg(target_arch = "aarch64")]
+            Backend::Neon($set) => $body,
             #[cfg(test)]
             Backend::Faulty($set) => $body,
         }
@@ -91,6 +97,8 @@ impl Kernel {
             avx512::Avx512::detect().map(Backend::Avx512),
             #[cfg(target_arch = "x86_64")]
             ifma::Ifma::detect().map(Backend::Ifma),
+            #[cfg(target_arch = "aarch64")]
+            neon::Neon::detect().map(Backend::Neon),
         ];
         backends.into_iter().flatten().map(Self)
     }
