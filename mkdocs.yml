@@ -61,12 +61,19 @@ nav:
       - Tutorial: guides/tutorial.md
       - guides/run-a-campaign.md
       - guides/join-as-a-site.md
+      - guides/check-a-site.md
       - guides/study.md
       - guides/troubleshooting.md
       - guides/strongest-privacy.md
       - guides/differential-privacy.md
       - guides/flower.md
+      - guides/lightning.md
+      - guides/transformers.md
       - guides/peft.md
+      - guides/torchrun.md
+      - guides/keras-and-jax.md
+      - guides/differing-data.md
+      - guides/tracking.md
       - guides/rust-client.md
       - guides/tch.md
       - guides/curl.md
@@ -99,6 +106,8 @@ nav:
       - reference/python.md
       - reference/python-api.md
       - reference/models.md
+      - reference/frameworks.md
+      - reference/flower.md
       - reference/sdk.md
       - reference/training.md
       - reference/dashboard.md

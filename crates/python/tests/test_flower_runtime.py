@@ -14,7 +14,7 @@ from conftest import eventually, long_run
 
 APPS = Path(__file__).parent / "flower_apps"
 # Flower starts a process for each message, so its rounds are slow.
-ROUNDS = 2 if os.environ.get("LONG") else 1
+ROUNDS = 2
 
 
 def free_ports(count):
@@ -97,14 +97,9 @@ def under_keyfold(app, admin):
     return admin.model("c")
 
 
-@pytest.mark.timeout(400)
-@pytest.mark.parametrize(
-    "name",
-    [
-        "scikit",
-        *(pytest.param(it, marks=long_run) for it in ("pytorch", "huggingface")),
-    ],
-)
+@long_run
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("name", ["scikit", "pytorch", "huggingface"])
 def test_an_app_ends_with_the_same_model(name, server, home, monkeypatch):
     monkeypatch.setenv("FLWR_HOME", str(home / "flower"))
     monkeypatch.setenv("FLWR_TELEMETRY_ENABLED", "0")
@@ -125,4 +120,4 @@ def test_an_app_ends_with_the_same_model(name, server, home, monkeypatch):
         f"{name}: the models differ by {share:.1e} of the distance that training has moved them"
     )
     assert set(ours) == set(theirs) and share < 1e-3
-    assert ("eval_loss" in server.admin.rounds("c")[-1].metrics) == (ROUNDS > 1)
+    assert "eval_loss" in server.admin.rounds("c")[-1].metrics

@@ -10,7 +10,7 @@ import keyfold
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import BUILT, ROOT, background
+from conftest import BUILT, ROOT, background, long_run
 from lifelines import CoxPHFitter
 from safetensors.numpy import load_file
 from sklearn.metrics import roc_auc_score
@@ -187,9 +187,89 @@ def test_the_study_guide_agrees_with_the_pooled_rows(server):
 def test_the_flower_guide_moves_towards_the_mean(server):
     follow("docs/guides/flower.md")
     assert trained("0") == pytest.approx([3.5], abs=1e-3)
-    first = server.admin.rounds("readings")[0]
+    void, first, *_ = server.admin.rounds("readings")
     squares = np.square([1, 2, 3, 4, 5, 9])
-    assert first.metrics["eval_loss"] == pytest.approx(squares.mean(), abs=1e-3)
+    assert void.void and first.metrics["loss"] == pytest.approx(
+        squares.mean(), abs=1e-3
+    )
+
+
+@long_run
+def test_the_lightning_guide_trains_a_line(server):
+    follow("docs/guides/lightning.md")
+    line = trained("layer.weight").item(), trained("layer.bias").item()
+    assert line == pytest.approx((2, 1), abs=0.05)
+    assert server.admin.rounds("line")[-1].metrics["loss"] < 0.01
+
+
+@long_run
+def test_the_trainers_guide_ends_in_one_adapter_that_peft_loads(server):
+    import peft
+    import transformers
+
+    follow("docs/guides/transformers.md")
+    first, *others = [
+        load_file(f"{it}/adapter/adapter_model.safetensors")
+        for it in ("zurich", "lyon", "porto")
+    ]
+    np.testing.assert_equal(others, [first, first])
+    tuned = peft.AutoPeftModelForCausalLM.from_pretrained("zurich/adapter").eval()
+    tokenizer = transformers.AutoTokenizer.from_pretrained("distilbert/distilgpt2")
+    unseen = tokenizer(
+        "Ward lyon, bed 40: pulse steady, no fever.", return_tensors="pt"
+    )
+    loss = lambda: tuned(**unseen, labels=unseen.input_ids).loss.item()
+    with tuned.disable_adapter():
+        base = loss()
+    print(f"The loss on an unseen note falls from {base:.2f} to {loss():.2f}")
+    assert loss() < 0.75 * base
+
+
+@long_run
+def test_the_torchrun_guide_trains_a_layer(server):
+    follow("docs/guides/torchrun.md")
+    assert trained("weight") == pytest.approx(3 * np.eye(2), abs=0.05)
+    assert len(server.admin.clients()) == 3
+
+
+@long_run
+def test_the_keras_and_jax_guide_finds_the_line():
+    assert (
+        follow("docs/guides/keras-and-jax.md", KERAS_HOME="keras") == "[2.0, 1.0]\n" * 2
+    )
+
+
+@long_run
+def test_the_guide_to_differing_data_learns():
+    assert follow("docs/guides/differing-data.md") == "halved: True\nx = 1.0\n"
+
+
+@long_run
+def test_the_tracking_guide_writes_to_both_tools(server):
+    server.admin.create_campaign("scans", {"w": np.arange(3.0)}, start=True)
+    server.admin.stop("scans")
+    mlflow = {
+        "MLFLOW_TRACKING_URI": "sqlite:///mlflow.db",
+        "MLFLOW_DISABLE_TELEMETRY": "true",
+    }
+    follow("docs/guides/tracking.md", **mlflow)
+    [model] = Path().glob("**/models/version-0.safetensors")
+    assert keyfold.load(model)["w"].tolist() == [0, 1, 2]
+    [events] = Path("logs").glob("scans-*/*")
+    assert b"model/w" in events.read_bytes()
+
+
+def test_the_doctors_guide_finds_a_site_ready(server):
+    server.admin.create_campaign("scans", {"w": np.zeros(1)}, start=True)
+    Path("invitation.txt").write_text(server.admin.invite("scans"))
+    guide = "docs/guides/check-a-site.md"
+    *lines, _, verdict = follow(guide).splitlines()
+    checks = [it[9:21].strip() for it in lines if it[0] != " "]
+    assert (
+        checks
+        == re.findall(r"^\| ([a-z ]+) \|", (ROOT / guide).read_text(), re.MULTILINE)[1:]
+    )
+    assert verdict == "This site is ready." and server.admin.invitations()[0].used == 0
 
 
 def test_the_rust_guide_finds_the_mean(server):
