@@ -31,6 +31,8 @@ x-service: &service
     KEYFOLD_BLOB_URL: file:///data
     KEYFOLD_METRICS_LISTEN: 0.0.0.0:9750
     KEYFOLD_LOG_FORMAT: json
+    # Passed on if it is set. Only the registry reads it.
+    KEYFOLD_IDENTITY_PROVIDERS:
   healthcheck:
     <<: *often
     test: [CMD, keyfold, probe, "http://127.0.0.1:8750"]

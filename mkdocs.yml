@@ -74,6 +74,7 @@ nav:
       - guides/keras-and-jax.md
       - guides/differing-data.md
       - guides/tracking.md
+      - guides/single-sign-on.md
       - guides/rust-client.md
       - guides/tch.md
       - guides/curl.md
@@ -103,6 +104,7 @@ nav:
       - reference/statistics.md
       - reference/tables.md
       - reference/access.md
+      - reference/single-sign-on.md
       - reference/python.md
       - reference/python-api.md
       - reference/models.md

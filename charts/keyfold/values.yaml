@@ -128,6 +128,8 @@ networkPolicy:
     - ports: [{port: 5432}]
   storeEgress:
     - ports: [{port: 6379}, {port: 6380}, {port: 443}]
+  # For the registry alone: the identity providers in its KEYFOLD_IDENTITY_PROVIDERS.
+  identityProviderEgress: []
   # For all three, such as an OTLP collector.
   extraEgress: []
 

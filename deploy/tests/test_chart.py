@@ -173,6 +173,15 @@ def test_the_network_policies_open_only_the_ways_that_are_needed():
     }
 
 
+def test_only_the_registry_may_reach_identity_providers():
+    rule = {"to": [{"ipBlock": {"cidr": "192.0.2.7/32"}}], "ports": [{"port": 443}]}
+    manifests = render({**TRIAL, "networkPolicy": {"identityProviderEgress": [rule]}})
+    policies = of_kind("NetworkPolicy", manifests).items()
+    assert [name for name, it in policies if rule in it["spec"]["egress"]] == [
+        "key-registry"
+    ]
+
+
 @pytest.mark.parametrize(
     ("values", "cause"),
     [

@@ -28,7 +28,7 @@
 
 {{- /* For each component, what may come in and what may go out. */}}
 {{- $rules := dict
-  "key-registry" (list $called $toRegistryStores)
+  "key-registry" (list $called (concat $toRegistryStores ($policy.identityProviderEgress | default list)))
   "round-coordinator" (list $called $toAllStores)
   "aggregator" (list $tested $toAllStores)
   "migrate" (list list (concat (list $dns) $toDatabase))

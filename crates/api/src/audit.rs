@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
+use crate::Person;
 use crate::text::words;
 
 /// An entry in a tenant's audit log, which records one change or one download of a model.
@@ -19,6 +20,9 @@ pub struct AuditEntry {
     pub actor: Actor,
     /// The id of the credential or the client that acted, if one did.
     pub actor_id: Option<Uuid>,
+    /// Who acted, if their credential came from single sign-on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub person: Option<Person>,
     /// What was done, as a kind of resource and a verb, such as `campaign.start`.
     pub action: String,
     /// The id of the resource that was acted on.

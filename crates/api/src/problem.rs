@@ -99,6 +99,7 @@ codes! {
     Unauthenticated = 401, "The token, credential or signature is missing or not valid";
     TokenExpired = 401, "The token or sign-in challenge has expired";
     UnknownIdentity = 401, "No client has enrolled with this identity";
+    SignOnRefused = 401, "Single sign-on did not show that this person may sign in";
     Forbidden = 403, "The token's role does not allow this";
     InvalidInvitation = 403, "The invitation is unknown, expired, revoked or used up";
     NotAdmitted = 403, "The campaign has a list of members, and this client is not on it";
@@ -118,6 +119,7 @@ codes! {
     InvalidKey = 422, "A public key or its signature is not valid";
     InvalidModel = 422, "The model file is not usable";
     InvalidMessage = 422, "A round's message is not valid";
+    ProviderFailed = 424, "The identity provider is out of reach, or is set up wrongly";
     RateLimited = 429, "The caller is over a limit on requests, so wait for Retry-After";
     Internal = 500, "The service has failed";
     Unavailable = 503, "A store is out of reach, so try again";

@@ -31,7 +31,8 @@ fn fixed_hint(error: &Error) -> Option<&'static str> {
         Error::Url(cause) if cause.contains("must be named") => "name the authority with --ca-file",
         Error::Problem(problem) => match problem.code {
             Code::Unauthenticated if problem.detail.contains("credential") => {
-                "get a new one from an administrator, and save it with `keyfold profile add`"
+                "run `keyfold login`, or get a new one from an administrator and save it with \
+                 `keyfold profile add`"
             }
             Code::UnknownIdentity => "put an invitation in KEYFOLD_INVITATION",
             Code::InvalidInvitation => "ask for a new one from `keyfold campaign invite`",

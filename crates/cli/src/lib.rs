@@ -13,6 +13,7 @@ mod final_model;
 mod insecure;
 mod key;
 mod loadtest;
+mod login;
 mod maintenance;
 mod output;
 mod privacy;
@@ -48,6 +49,8 @@ const LISTED_FIRST: &[&str] = &[
     "client",
     "serve",
     "profile",
+    "login",
+    "logout",
     "demo",
     "dry-run",
     "doctor",
@@ -116,6 +119,10 @@ enum Command {
     /// Save a server's URL and credential, and switch between servers
     #[command(subcommand)]
     Profile(profile::Command),
+    /// Sign in through your organisation's identity provider, in a browser
+    Login(login::Login),
+    /// End the sign-in that `keyfold login` made
+    Logout(login::Logout),
     /// Print a script that lets a shell complete these commands
     #[command(after_help = "For bash, add this to ~/.bashrc: source <(keyfold completions bash)")]
     Completions { shell: clap_complete::Shell },
@@ -195,6 +202,8 @@ async fn run(command: Command, output: Output) -> Result<()> {
         Command::Privacy(privacy) => privacy.run(output),
         Command::Budget(command) => command.run(output),
         Command::Profile(command) => interruptible(command.run(output)).await,
+        Command::Login(login) => interruptible(login.run(output)).await,
+        Command::Logout(logout) => interruptible(logout.run(output)).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "keyfold", &mut script);

@@ -40,6 +40,8 @@ pub struct Profile {
     pub allow_insecure_http: bool,
     /// The deployment's folder, if `keyfold serve --tenant` wrote the profile.
     pub data_dir: Option<String>,
+    /// The tenant to sign in to again, if `keyfold login` wrote the profile.
+    pub sign_on_tenant: Option<String>,
 }
 
 impl Profile {

@@ -14,6 +14,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use keyfold_aggregator::{Aggregator, Scorers};
 use keyfold_config::secrets;
+use keyfold_key_registry::AllowedProviders;
 use keyfold_round_coordinator::Coordinator;
 use keyfold_sdk::Secret;
 use keyfold_service::{Health, RequestGuard};
@@ -37,6 +38,8 @@ pub struct EmbeddedSettings {
     pub rate_limit: NonZero<u32>,
     /// How long an access token is valid.
     pub token_lifetime: Duration,
+    /// The identity providers that tenants may use for single sign-on.
+    pub identity_providers: AllowedProviders,
     /// How many bytes of uploads and seals may be kept in memory. The rest go to the disk.
     pub round_memory: u64,
     /// What the aggregator scores new models with.
@@ -76,6 +79,7 @@ impl Embedded {
         let EmbeddedSettings {
             rate_limit,
             token_lifetime,
+            identity_providers,
             round_memory,
             scorers,
             allow_paper_scheme,
@@ -93,6 +97,7 @@ impl Embedded {
             master_keys: registry_key?,
             operator_credential: operator_credential.clone(),
             token_lifetime,
+            identity_providers,
         };
         let coordinator =
             keyfold_round_coordinator::Settings { master_keys: coordinator_key?, lease: LEASE };

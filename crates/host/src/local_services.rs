@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use keyfold_key_registry::AllowedProviders;
 use keyfold_sdk::{Secret, Server};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
@@ -46,6 +47,7 @@ impl LocalServices {
             let settings = EmbeddedSettings {
                 rate_limit: NonZero::<u32>::MAX,
                 token_lifetime: NEVER,
+                identity_providers: AllowedProviders::new(Vec::new(), &[])?,
                 round_memory: u64::from(ROUND_MEMORY_MIB) << 20,
                 scorers: Arc::new(NoScorers::NoLibtorch),
                 allow_paper_scheme,

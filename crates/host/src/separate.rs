@@ -11,6 +11,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use keyfold_aggregator::{Aggregator, Scorers};
 use keyfold_config::secrets::from_env;
+use keyfold_key_registry::AllowedProviders;
 use keyfold_round_coordinator::Coordinator;
 use keyfold_sdk::Secret;
 use keyfold_service::{Health, RequestGuard};
@@ -32,6 +33,7 @@ const SHORTEST_CREDENTIAL: usize = 32;
 pub fn key_registry(
     rate_limit: NonZero<u32>,
     token_lifetime: Duration,
+    identity_providers: AllowedProviders,
 ) -> BoxFuture<'static, Result<Service>> {
     Box::pin(async move {
         let master_keys = from_env(MASTER_KEY)?;
@@ -43,8 +45,12 @@ pub fn key_registry(
         );
 
         let catalog = catalog().await?;
-        let settings =
-            keyfold_key_registry::Settings { master_keys, operator_credential, token_lifetime };
+        let settings = keyfold_key_registry::Settings {
+            master_keys,
+            operator_credential,
+            token_lifetime,
+            identity_providers,
+        };
         let guard = RequestGuard::new(catalog.clone(), rate_limit);
         let routes = keyfold_key_registry::router(catalog.clone(), guard, settings).await?;
         let (routes, health) = (routes.merge(openapi()), Health::of_catalog(catalog));

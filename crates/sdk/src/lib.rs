@@ -40,12 +40,12 @@ pub use keyfold_api::{
     Absence, AbsenceReason, Activity, Actor, Amounts, AuditEntry, Best, CalibrationBin, Campaign,
     CampaignChange, CampaignId, CampaignSpec, CampaignState, Client, ClientId, Clipping, Code,
     Completion, Credential, CredentialId, EarlyStop, Evaluation, EvaluationTerms, Figures, Goal,
-    Invitation, InvitationId, IssuedCredential, IssuedInvitation, Membership, Metric, ModelVersion,
-    NewCredential, NewQuestion, Optimiser, OptimiserName, Outcome, Participation, Phase,
-    PhaseProgress, Plot, Privacy, PrivacyStatus, Problem, Progress, Question, QuestionId,
-    QuestionStatus, Retention, Role, Round, RoundDetail, RoundKind, RoundStatus, SchemeName,
-    Secret, StudyResult, Tenant, TenantId, TimeoutChanges, Timeouts, Void, VoidReason, Wait,
-    Weighting,
+    IdentityProvider, Invitation, InvitationId, IssuedCredential, IssuedInvitation, Membership,
+    Metric, ModelVersion, NewCredential, NewQuestion, Optimiser, OptimiserName, Outcome,
+    Participation, Person, Phase, PhaseProgress, Plot, Privacy, PrivacyStatus, Problem, Progress,
+    Question, QuestionId, QuestionStatus, Retention, Role, Round, RoundDetail, RoundKind,
+    RoundStatus, SchemeName, Secret, SignOn, StudyResult, Tenant, TenantId, TimeoutChanges,
+    Timeouts, Void, VoidReason, Wait, Weighting,
 };
 pub use keyfold_evaluation::Predictions;
 pub use keyfold_model::encoding::Metrics;

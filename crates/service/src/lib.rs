@@ -25,6 +25,7 @@ pub use failure::{Failure, Result};
 pub use health::Health;
 pub use idempotency::Idempotency;
 pub use keyed_semaphore::KeyedSemaphore;
+pub use rate_limiter::RateLimiter;
 pub use request_guard::{AnonymousRoute, RequestGuard};
 pub use server::{Transport, serve};
 pub use tls::Tls;

@@ -14,7 +14,7 @@ const BURST: Duration = Duration::from_secs(5);
 
 /// A token-bucket rate limiter for each caller, kept as in the generic cell rate algorithm (GCRA).
 #[derive(Debug)]
-pub(crate) struct RateLimiter {
+pub struct RateLimiter {
     /// The time in which the bucket regains one request.
     interval: Duration,
     /// When each caller's bucket will be full again.
@@ -22,12 +22,13 @@ pub(crate) struct RateLimiter {
 }
 
 impl RateLimiter {
-    pub(crate) fn new(per_second: NonZero<u32>) -> Self {
+    /// Allows each caller this many requests a second.
+    pub fn new(per_second: NonZero<u32>) -> Self {
         Self { interval: Duration::from_secs(1) / per_second.get(), due: Mutex::default() }
     }
 
     /// Returns whether a request is within the limit, and counts it only if it is.
-    pub(crate) fn allows(&self, caller: Uuid, now: Instant) -> bool {
+    pub fn allows(&self, caller: Uuid, now: Instant) -> bool {
         let mut due = self.due.lock().unwrap_or_else(PoisonError::into_inner);
         let next = due.get(&caller).map_or(now, |&due| due.max(now)) + self.interval;
         if next <= now + BURST {

@@ -47,6 +47,8 @@ pub enum AnonymousRoute {
     ClientSignIn,
     /// Enrolling a client, or replacing its keys.
     Enrolment,
+    /// Signing in through an identity provider.
+    SignOn,
 }
 
 /// A request that has passed the guard.

@@ -4,7 +4,7 @@ use axum::extract::{FromRequestParts, State};
 use axum::http::StatusCode;
 use axum::http::request::Parts;
 use keyfold_api::{
-    Credential, CredentialId, IssuedCredential, NewCredential, Page, Paging, Problem, Role,
+    Code, Credential, CredentialId, IssuedCredential, NewCredential, Page, Paging, Problem, Role,
     Rotation, TenantId, check_name, check_range,
 };
 use keyfold_service::auth::{Caller, forbidden};
@@ -17,10 +17,10 @@ use crate::Registry;
 
 const TEN_YEARS_MS: u64 = 3653 * 24 * 3_600_000;
 /// The start of every credential's secret, which tells it from an invitation's.
-const PREFIX: &str = "kfc_";
+pub(crate) const PREFIX: &str = "kfc_";
 
 /// An extractor that accepts the operator, or an administrator of the tenant in the path.
-pub(crate) struct CredentialManager(AuditContext);
+pub(crate) struct CredentialManager(pub AuditContext);
 
 impl FromRequestParts<Registry> for CredentialManager {
     type Rejection = Failure;
@@ -69,7 +69,8 @@ pub(crate) async fn create_credential(
 
 /// List a tenant's credentials
 ///
-/// Expired and revoked credentials are included. Secrets are not.
+/// Expired and revoked credentials are included, but those from single sign-on are removed some time
+/// after they expire. Secrets are not included.
 #[utoipa::path(
     get, path = "/v1/tenants/{tenant}/credentials", tag = "credentials",
     params(("tenant" = TenantId, Path), Paging),
@@ -101,6 +102,11 @@ pub(crate) async fn rotate_credential(
     idempotency: Idempotency,
     Json(rotation): Json<Rotation>,
 ) -> Result<(StatusCode, Json<IssuedCredential>)> {
+    // The new one would have a person's name and role, without their provider's word for either.
+    if registry.catalog.is_sign_on(audit.tenant, old).await? {
+        let detail = "a credential from single sign-on cannot be replaced: sign in again";
+        return Err(Failure::new(Code::InvalidRequest, detail));
+    }
     let secret = registry.issuer.secret(PREFIX, &idempotency.scoped(audit));
     let (creation, until) = (idempotency.creation(audit, &rotation), rotation.end(audit.at)?);
     let credential = registry.catalog.rotate_credential(creation, old, until, &secret).await?;

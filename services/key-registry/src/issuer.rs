@@ -23,8 +23,8 @@ const PKCS8_PREFIX: &[u8] = b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x
 pub(crate) struct Issuer {
     catalog: Catalog,
     vault: Vault,
-    /// The root key for challenges, credentials and invitations. Rotating the master keys or the
-    /// signing keys does not change it.
+    /// The root key for challenges, credentials, invitations and single sign-on. Rotating the master
+    /// keys or the signing keys does not change it.
     secret: Zeroizing<[u8; 32]>,
     /// Kept as a hash, because BLAKE3 hashes are compared in constant time.
     operator_credential: blake3::Hash,
@@ -34,7 +34,7 @@ pub(crate) struct Issuer {
 impl Issuer {
     /// Opens the vault and reads the root key, which the first replica to start creates.
     pub(crate) async fn load(catalog: &Catalog, settings: Settings) -> keyfold_store::Result<Self> {
-        let Settings { master_keys, operator_credential, token_lifetime } = settings;
+        let Settings { master_keys, operator_credential, token_lifetime, .. } = settings;
         let vault = Vault::open(catalog.clone(), master_keys, Purpose::Token).await?;
         Ok(Self {
             catalog: catalog.clone(),
@@ -110,7 +110,8 @@ impl Issuer {
         format!("{prefix}{}", blake3::keyed_hash(&key, request.as_bytes())).into()
     }
 
-    fn derive(&self, context: &str) -> Zeroizing<[u8; 32]> {
+    /// A key for one purpose, which `context` names.
+    pub(crate) fn derive(&self, context: &str) -> Zeroizing<[u8; 32]> {
         Zeroizing::new(blake3::derive_key(context, &*self.secret))
     }
 

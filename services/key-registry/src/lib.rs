@@ -1,9 +1,10 @@
-//! The key registry: the service for tenants, credentials, enrolment, tokens and the audit log.
+//! The key registry: the service for tenants, credentials, sign-on, enrolment, tokens and the audit log.
 
 mod audit;
 mod credentials;
 mod enrolment;
 mod issuer;
+mod sign_on;
 mod tenants;
 mod tokens;
 
@@ -18,6 +19,8 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::issuer::Issuer;
+pub use crate::sign_on::{AllowedProviders, ProviderPrefix};
+use crate::sign_on::{ProviderAccess, providers};
 
 /// The key registry's configuration.
 #[derive(Debug)]
@@ -28,6 +31,8 @@ pub struct Settings {
     pub operator_credential: Secret,
     /// How long a token is valid after it is issued.
     pub token_lifetime: Duration,
+    /// The identity providers that tenants may use for single sign-on.
+    pub identity_providers: AllowedProviders,
 }
 
 /// The state that all of the key registry's handlers share.
@@ -36,6 +41,7 @@ struct Registry {
     catalog: Catalog,
     guard: RequestGuard,
     issuer: Arc<Issuer>,
+    sign_on: Arc<ProviderAccess>,
 }
 
 /// Builds the registry's routes behind `guard`. It fails if the master keys cannot decrypt the
@@ -45,8 +51,9 @@ pub async fn router(
     guard: RequestGuard,
     settings: Settings,
 ) -> keyfold_store::Result<Router> {
+    let sign_on = Arc::new(ProviderAccess::new(settings.identity_providers.clone()));
     let issuer = Arc::new(Issuer::load(&catalog, settings).await?);
-    let registry = Registry { catalog, guard: guard.clone(), issuer };
+    let registry = Registry { catalog, guard: guard.clone(), issuer, sign_on };
     Ok(guard.guard(routes().with_state(registry).into()))
 }
 
@@ -67,6 +74,14 @@ fn routes() -> OpenApiRouter<Registry> {
         .routes(routes!(credentials::create_credential, credentials::list_credentials))
         .routes(routes!(credentials::revoke_credential))
         .routes(routes!(credentials::rotate_credential))
+        .routes(routes!(
+            providers::put_identity_provider,
+            providers::get_identity_provider,
+            providers::remove_identity_provider
+        ))
+        .routes(routes!(sign_on::start_sign_on))
+        .routes(routes!(sign_on::complete_sign_on))
+        .routes(routes!(sign_on::sign_out))
         .routes(routes!(enrolment::create_invitation, enrolment::list_invitations))
         .routes(routes!(enrolment::revoke_invitation))
         .routes(routes!(enrolment::enrol))

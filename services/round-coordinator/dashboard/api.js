@@ -1,6 +1,7 @@
 // The public REST interface. URLs are relative, so the deployment may be under a prefix.
 
 const CREDENTIAL = "keyfold-credential";
+const PERSON = "keyfold-person";
 const TIMEOUT_MS = 30_000;
 
 export class Problem extends Error {
@@ -25,6 +26,15 @@ export const session = {
     return this.grant?.role === "admin";
   },
 
+  /** The name of whoever signed in through an identity provider, or null. */
+  get person() {
+    return sessionStorage.getItem(PERSON);
+  },
+
+  set person(name) {
+    sessionStorage.setItem(PERSON, name);
+  },
+
   async signIn(credential) {
     const asked = performance.now();
     const grant = await (await send("POST", "tokens", { json: { credential } })).json();
@@ -38,6 +48,7 @@ export const session = {
 
   signOut(reason) {
     sessionStorage.removeItem(CREDENTIAL);
+    sessionStorage.removeItem(PERSON);
     [this.grant, this.replaceAt] = [null, 0];
     this.onEnd(reason);
   },
@@ -54,7 +65,7 @@ export const session = {
   },
 };
 
-async function send(method, path, { json, body, headers = {}, token, patient }) {
+export async function send(method, path, { json, body, headers = {}, token, patient }) {
   if (token) headers = { ...headers, authorization: `Bearer ${token}` };
   if (json) [body, headers] = [JSON.stringify(json), { ...headers, "content-type": "application/json" }];
   const signal = patient ? undefined : AbortSignal.timeout(TIMEOUT_MS);

@@ -2,8 +2,9 @@
 //
 // A view is { title(), element, refresh(), interval }. It is shown once it has first refreshed.
 
-import { get, isPassing, session } from "./api.js";
-import { badge, button, empty, h, heading } from "./dom.js";
+import { call, get, isPassing, session } from "./api.js";
+import { badge, button, empty, h, heading, toast } from "./dom.js";
+import { returnFromProvider } from "./sign-on.js";
 import { topBar } from "./theme.js";
 import { audit } from "./views/audit.js";
 import { campaign } from "./views/campaign.js";
@@ -26,15 +27,21 @@ function choose(hash) {
   return ({ "#/clients": clients, "#/audit": audit }[hash] ?? campaigns)();
 }
 
+async function signOut() {
+  const warn = (error) => error.status === 401 || toast(`${error.message}, so your sign-in was ended only in this tab.`, "bad");
+  if (session.person) await call("POST", "sign-outs").catch(warn);
+  session.signOut();
+}
+
 function bar() {
   const section = SECTIONS.some(([href]) => href === location.hash) ? location.hash : "#/";
   const link = ([href, label]) => h("a", { href, "aria-current": href === section && "page" }, label);
   return topBar(
     "#/",
     [...SECTIONS.map(link), h("a", { href: "docs" }, "API")],
-    tenant && h("span.tenant", {}, tenant.name),
+    tenant && h("span.tenant", {}, session.person ? `${session.person} · ${tenant.name}` : tenant.name),
     tenant && !session.isAdmin && badge("Viewer", "idle"),
-    button("Sign out", () => session.signOut(), { kind: "quiet" }),
+    button("Sign out", signOut, { kind: "quiet" }),
   );
 }
 
@@ -86,6 +93,9 @@ async function show(notice) {
   }
 }
 
-session.onEnd = show;
+session.onEnd = (reason) => show(reason && `You were signed out. ${reason}`);
 addEventListener("hashchange", () => show());
-show();
+returnFromProvider().then(
+  () => show(),
+  (error) => show(error.message),
+);

@@ -46,6 +46,7 @@ const FILES: &[File] = &files![
     "plots/intervals.js",
     "plots/steps.js",
     "reference.js",
+    "sign-on.js",
     "table.js",
     "theme.js",
     "views/audit.js",

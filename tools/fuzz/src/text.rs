@@ -2,8 +2,8 @@
 
 use keyfold_api::{
     Amounts, Assembly, CampaignSpec, CampaignTerms, ChallengeRequest, Enrolment, Grant, Heartbeat,
-    KeyRotation, NewCredential, NewInvitation, NewQuestion, NewTenant, Resumption, Retention,
-    Reversion, Rotation, Task,
+    IdentityProvider, KeyRotation, NewCredential, NewInvitation, NewQuestion, NewSignOn, NewTenant,
+    Resumption, Retention, Reversion, Rotation, SignOnCompletion, Task,
 };
 use keyfold_privacy::{Kind, Terms, Unit};
 use keyfold_service::extract::parse;
@@ -29,6 +29,7 @@ pub(crate) fn bodies() -> Vec<Vec<u8>> {
         json!({"credential": "secret"}),
         json!({"invitation": "a", "identity": key, "exchange_key": key, "signature": signature}),
         json!({"name": "ci", "role": "viewer", "lifetime_ms": 1000}),
+        json!({"issuer": "https://id.example", "client_id": "a", "admin_groups": ["leads"]}),
         json!({"campaigns": 1, "clients": 2, "stored_bytes": 3}),
     ];
     bodies.map(|body| body.to_string().into()).into()
@@ -68,7 +69,8 @@ pub(crate) fn body(input: &[u8]) -> bool {
             NewCredential
         )
         | is_any!(NewInvitation, NewTenant, Resumption, Retention, Reversion, Rotation, Task)
-        | is_any!(NewQuestion, CampaignTerms)
+        | is_any!(NewQuestion, CampaignTerms, NewSignOn, SignOnCompletion)
+        | parse::<IdentityProvider>(input).is_ok_and(|provider| provider.check().is_ok())
 }
 
 pub(crate) fn rows() -> Vec<Vec<u8>> {

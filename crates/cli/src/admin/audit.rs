@@ -40,7 +40,11 @@ impl Audit {
             [
                 it.number.to_string(),
                 time(it.at),
-                it.actor_id.map_or(it.actor.to_string(), |id| format!("{} {id}", it.actor)),
+                match (&it.person, it.actor_id) {
+                    (Some(person), _) => format!("person {} ({})", person.name, person.subject),
+                    (None, Some(id)) => format!("{} {id}", it.actor),
+                    (None, None) => it.actor.to_string(),
+                },
                 it.action.clone(),
                 it.subject.to_string(),
                 or_dash(it.detail.as_ref()),

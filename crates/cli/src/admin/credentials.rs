@@ -49,7 +49,7 @@ pub(crate) enum Credentials {
 pub(crate) struct TenantFlag {
     /// For the operator: the tenant's name or id
     #[arg(long)]
-    tenant: Option<String>,
+    pub(super) tenant: Option<String>,
 }
 
 /// The flag for how long a replaced credential or key keeps working.

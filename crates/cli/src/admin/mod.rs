@@ -6,6 +6,7 @@ mod campaigns;
 mod clients;
 mod create;
 mod credentials;
+mod identity_provider;
 mod invite;
 pub(crate) mod models;
 pub(crate) mod privacy_flags;
@@ -28,6 +29,8 @@ pub(crate) enum Command {
     Tenant(WithTarget<tenants::Tenants>),
     /// Create, replace and revoke the credentials of a tenant's administrators and viewers
     Credential(WithTarget<credentials::Credentials>),
+    /// Let a tenant's people sign in through its OpenID Connect provider
+    IdentityProvider(WithTarget<identity_provider::IdentityProviders>),
     /// Replace the key that signs tokens, as the operator
     TokenKey(WithTarget<credentials::TokenKeys>),
     /// Create, list and revoke invitations for clients
@@ -70,6 +73,16 @@ impl Command {
                 }
             };
         }
-        run!(Tenant, Credential, TokenKey, Invitation, Client, Campaign, Model, Audit)
+        run!(
+            Tenant,
+            Credential,
+            IdentityProvider,
+            TokenKey,
+            Invitation,
+            Client,
+            Campaign,
+            Model,
+            Audit
+        )
     }
 }

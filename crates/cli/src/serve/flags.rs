@@ -6,10 +6,11 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use keyfold_aggregator::Scorers;
 use keyfold_host::bind;
+use keyfold_key_registry::{AllowedProviders, ProviderPrefix};
 use keyfold_service::{Tls, Transport};
 
 /// How a service writes its log: as lines for people, or as one JSON object on each line.
@@ -61,6 +62,17 @@ pub(crate) struct TokenLifetime {
     pub token_lifetime: Duration,
 }
 
+/// The key registry's flags for single sign-on.
+#[derive(Args)]
+pub(crate) struct IdentityProviders {
+    /// The URLs under which tenants' identity providers may be, with commas between [default: none]
+    #[arg(long, env = "KEYFOLD_IDENTITY_PROVIDERS", value_name = "URLS", value_delimiter = ',')]
+    identity_providers: Vec<String>,
+    /// Trust the certificate authorities in this PEM file too, for identity providers
+    #[arg(long, env = "KEYFOLD_IDENTITY_PROVIDER_CA_FILE", value_name = "FILE")]
+    identity_provider_ca_file: Option<PathBuf>,
+}
+
 /// The flag for how soon one replica takes over the work of another that has died.
 #[derive(Args)]
 pub(crate) struct Lease {
@@ -93,6 +105,25 @@ impl Listening {
     pub(super) async fn bind_metrics(&self) -> Result<Option<(Transport, String)>> {
         let Some(address) = &self.metrics_listen else { return Ok(None) };
         bind(address, None, self.stall_timeout).await.map(Some)
+    }
+}
+
+impl IdentityProviders {
+    pub(super) fn open(self) -> Result<AllowedProviders> {
+        let listed = self.identity_providers.iter().filter(|url| !url.trim().is_empty());
+        let prefixes = listed.zip(1..).map(|(url, place)| {
+            let prefix = url.parse::<ProviderPrefix>().map_err(anyhow::Error::msg);
+            prefix.with_context(|| format!("URL {place} of --identity-providers"))
+        });
+        let read = |path: &PathBuf| {
+            let pem = std::fs::read_to_string(path)?;
+            ensure!(pem.contains("-----BEGIN CERTIFICATE-----"), "it is not a certificate in PEM");
+            Ok(pem)
+        };
+        let authorities = self.identity_provider_ca_file.as_ref().map(read).transpose();
+        let authorities = authorities.context("--identity-provider-ca-file")?.unwrap_or_default();
+        AllowedProviders::new(prefixes.collect::<Result<_>>()?, authorities.as_bytes())
+            .context("the certificate authorities for identity providers")
     }
 }
 

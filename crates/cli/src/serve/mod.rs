@@ -12,7 +12,9 @@ use keyfold_host::{Embedded, EmbeddedSettings, ProfileSwitch, separate, switch_t
 use keyfold_service::metrics;
 use serde_json::json;
 
-use self::flags::{Lease, Listening, LogFormat, RateLimit, Scoring, TokenLifetime};
+use self::flags::{
+    IdentityProviders, Lease, Listening, LogFormat, RateLimit, Scoring, TokenLifetime,
+};
 use crate::insecure::OperatorOptIn;
 use crate::output::{Output, note};
 use crate::signal::shutdown_signal;
@@ -54,6 +56,8 @@ pub(crate) enum Command {
         #[command(flatten)]
         tokens: TokenLifetime,
         #[command(flatten)]
+        providers: IdentityProviders,
+        #[command(flatten)]
         scoring: Scoring,
         #[command(flatten)]
         insecure: OperatorOptIn,
@@ -68,6 +72,8 @@ pub(crate) enum Command {
         rate: RateLimit,
         #[command(flatten)]
         tokens: TokenLifetime,
+        #[command(flatten)]
+        providers: IdentityProviders,
     },
     /// Run the service that drives rounds, on Postgres, Redis and an object store
     #[command(after_help = WORKER_SETTINGS)]
@@ -105,12 +111,21 @@ impl Command {
 
         let service = match self {
             Self::Serve {
-                data_dir, tenant, round_memory, rate, tokens, scoring, insecure, ..
+                data_dir,
+                tenant,
+                round_memory,
+                rate,
+                tokens,
+                providers,
+                scoring,
+                insecure,
+                ..
             } => {
                 let data_dir = std::path::absolute(data_dir).context("--data-dir")?;
                 let settings = EmbeddedSettings {
                     rate_limit: rate.rate_limit,
                     token_lifetime: tokens.token_lifetime,
+                    identity_providers: providers.open()?,
                     round_memory: u64::from(round_memory) << 20,
                     scorers: scoring.open()?,
                     allow_paper_scheme: insecure.flag.allowed,
@@ -127,8 +142,9 @@ impl Command {
                 note(format_args!("The dashboard is at {url}"));
                 embedded.service
             }
-            Self::KeyRegistry { rate, tokens, .. } => {
-                separate::key_registry(rate.rate_limit, tokens.token_lifetime).await?
+            Self::KeyRegistry { rate, tokens, providers, .. } => {
+                separate::key_registry(rate.rate_limit, tokens.token_lifetime, providers.open()?)
+                    .await?
             }
             Self::RoundCoordinator { rate, lease: Lease { lease }, insecure, .. } => {
                 let (rate, allowed) = (rate.rate_limit, insecure.flag.allowed);

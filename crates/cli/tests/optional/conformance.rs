@@ -52,7 +52,7 @@ async fn no_request_gets_a_server_error_or_a_reply_outside_the_schema() {
             &seated[..],
             "/(sessions|peers|parameters|terms|site-check|absence|rounds/[^/]+/)",
         ),
-        (&admin, &ids, "/v1/(enrolments|key-rotations|token-challenges|tokens)$"),
+        (&admin, &ids, "/v1/(enrolments|key-rotations|sign-[a-z-]+|token-challenges|tokens)$"),
         (
             &admin,
             &ids,

@@ -23,8 +23,14 @@ enum Who {
     Client,
 }
 
-const ANONYMOUS: [&str; 4] =
-    ["/v1/enrolments", "/v1/key-rotations", "/v1/token-challenges", "/v1/tokens"];
+const ANONYMOUS: [&str; 6] = [
+    "/v1/enrolments",
+    "/v1/key-rotations",
+    "/v1/sign-on-completions",
+    "/v1/sign-ons",
+    "/v1/token-challenges",
+    "/v1/tokens",
+];
 
 /// Who may use each route, under `/v1`. One that is missing here fails the test.
 const ROUTES: &[(&[Who], &[&str])] = &[
@@ -46,6 +52,9 @@ const ROUTES: &[(&[Who], &[&str])] = &[
             "GET tenants/{tenant}/credentials",
             "DELETE tenants/{tenant}/credentials/{credential}",
             "POST tenants/{tenant}/credentials/{credential}/rotations",
+            "PUT tenants/{tenant}/identity-provider",
+            "GET tenants/{tenant}/identity-provider",
+            "DELETE tenants/{tenant}/identity-provider",
         ],
     ),
     (
@@ -82,6 +91,7 @@ const ROUTES: &[(&[Who], &[&str])] = &[
         &[Admin, Viewer],
         &[
             "GET audit",
+            "POST sign-outs",
             "GET clients",
             "GET campaigns",
             "GET campaigns/{campaign}",

@@ -3,6 +3,7 @@
 mod access;
 mod campaigns;
 mod models;
+mod sign_on;
 mod studies;
 
 use std::sync::Arc;

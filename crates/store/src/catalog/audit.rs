@@ -79,7 +79,8 @@ impl AuditEvent {
 impl Catalog {
     /// A page of a tenant's audit log.
     pub async fn audit(&self, tenant: TenantId, paging: &Paging) -> Result<Page<AuditEntry>> {
-        let select = "SELECT * FROM audit WHERE tenant = $1";
+        let select = "SELECT audit.*, person FROM audit LEFT JOIN sign_ons ON credential = actor_id
+                      WHERE audit.tenant = $1";
         self.page_by_number(select, "number", tenant.0, paging, entry).await
     }
 
@@ -138,6 +139,7 @@ fn entry(row: &AnyRow) -> Result<AuditEntry> {
         at: row.time("created_at")?,
         actor: row.parse("actor")?,
         actor_id: row.nullable("actor_id", Columns::parse)?,
+        person: row.nullable("person", Columns::json)?,
         action: row.text("action")?,
         subject: row.parse("subject")?,
         detail: row.nullable("detail", Columns::text)?,

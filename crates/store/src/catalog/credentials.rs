@@ -109,7 +109,7 @@ pub(super) fn secret_hash(secret: &Secret) -> String {
     Digest::of(secret.expose().as_bytes()).to_string()
 }
 
-fn insert(
+pub(super) fn insert(
     creation: Creation,
     name: &str,
     role: Role,
@@ -125,7 +125,7 @@ fn insert(
     insert.bind(lifetime_ms.map(number)).bind(expires_at.map(|end| end.timestamp_millis()))
 }
 
-fn credential(row: &AnyRow) -> Result<Credential> {
+pub(super) fn credential(row: &AnyRow) -> Result<Credential> {
     Ok(Credential {
         id: row.parse("id")?,
         tenant: row.parse("tenant")?,

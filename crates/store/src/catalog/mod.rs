@@ -35,6 +35,7 @@ mod quotas;
 mod results;
 mod rounds;
 mod shared_read;
+mod sign_ons;
 mod sqlite;
 mod tenants;
 mod work;
@@ -57,6 +58,7 @@ pub use keys::TokenKey;
 pub use models::{ModelFiles, StoredModel};
 pub use questions::WaitingQuestion;
 pub use rounds::{NewRound, RoundSubject, StoredRound, VoidRecord};
+pub use sign_ons::StoredProvider;
 pub use work::{Contribution, PartialSum, Shard, Work};
 
 use self::columns::Columns;

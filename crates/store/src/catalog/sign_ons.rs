@@ -1,0 +1,142 @@
+//! Stores tenants' identity providers, and who has signed in through them.
+
+use keyfold_api::{
+    Code, Credential, CredentialId, IdentityProvider, NewCredential, Person, Problem, Secret,
+    TenantId,
+};
+use sqlx::any::AnyRow;
+use sqlx::query;
+use uuid::Uuid;
+
+use super::audit::AuditEvent;
+use super::columns::json;
+use super::pool::Transaction;
+use super::{AuditContext, Catalog, Columns, Creation, affects_rows, credentials};
+use crate::Result;
+
+/// A tenant's identity provider, as the catalog keeps it.
+#[derive(Clone, Debug)]
+pub struct StoredProvider {
+    /// The tenant whose people sign in through it.
+    pub tenant: TenantId,
+    /// A random id, which is new each time that the provider is set.
+    pub revision: Uuid,
+    /// The settings, without the client secret.
+    pub settings: IdentityProvider,
+    /// The client secret, as the key registry has encrypted it.
+    pub encrypted_secret: Option<String>,
+}
+
+impl Catalog {
+    /// The identity provider of the tenant with this id, or else with this name.
+    pub async fn identity_provider(&self, tenant: &str) -> Result<Option<StoredProvider>> {
+        let sql = "SELECT * FROM identity_providers WHERE tenant = COALESCE(
+                       (SELECT id FROM tenants WHERE id = $1),
+                       (SELECT id FROM tenants WHERE name = $1))";
+        self.optional(query(sql).bind(tenant), provider).await
+    }
+
+    /// Sets a tenant's identity provider, and signs out everyone who used the one before.
+    pub async fn set_identity_provider(
+        &self,
+        audit: AuditContext,
+        provider: &StoredProvider,
+    ) -> Result<()> {
+        let settings = json(&provider.settings)?;
+        let mut transaction = self.pool.begin().await?;
+        let event = AuditEvent::new("identity_provider.set", audit.tenant.0).with(&settings);
+        event.record(&mut transaction, audit).await?;
+        remove_provider(&mut transaction, audit).await?;
+        let sql = "INSERT INTO identity_providers (tenant, revision, settings, client_secret)
+                   VALUES ($1, $2, $3, $4)";
+        let insert = query(sql).bind(audit.tenant.to_string()).bind(provider.revision.to_string());
+        let insert = insert.bind(settings).bind(provider.encrypted_secret.clone());
+        insert.execute(&mut *transaction).await?;
+        Ok(transaction.commit().await?)
+    }
+
+    /// Removes a tenant's identity provider, if it has one, and signs out everyone who used it.
+    pub async fn remove_identity_provider(&self, audit: AuditContext) -> Result<()> {
+        let mut transaction = self.pool.begin().await?;
+        let event = AuditEvent::new("identity_provider.remove", audit.tenant.0);
+        event.record(&mut transaction, audit).await?;
+        // Otherwise the transaction is rolled back, and the entry with it.
+        if remove_provider(&mut transaction, audit).await? {
+            transaction.commit().await?;
+        }
+        Ok(())
+    }
+
+    /// Creates the credential of a person whom this revision of the provider has vouched for.
+    ///
+    /// It fails if `creation.id` has been used before, or if the provider has been changed since.
+    pub async fn create_sign_on(
+        &self,
+        creation: Creation,
+        revision: Uuid,
+        person: &Person,
+        request: &NewCredential,
+        secret: &Secret,
+    ) -> Result<Credential> {
+        let (id, tenant) = (creation.id.to_string(), creation.audit.tenant.to_string());
+        let refuse = |detail| Err(Problem::new(Code::SignOnRefused, detail).into());
+        let mut transaction = self.pool.begin().await?;
+        let sql = "INSERT INTO sign_ons (credential, tenant, person) VALUES ($1, $2, $3)
+                   ON CONFLICT DO NOTHING";
+        let claim = query(sql).bind(&id).bind(&tenant).bind(json(person)?);
+        if !affects_rows(&mut *transaction, claim).await? {
+            return refuse("this sign-on has been completed before: start another");
+        }
+        let NewCredential { name, role, lifetime_ms, .. } = request;
+        let insert = credentials::insert(creation, name, *role, *lifetime_ms, secret);
+        let event = AuditEvent::new("person.sign_in", creation.id).with(format!("as {role}"));
+        let (row, _) = creation.run(&mut transaction, "credentials", insert, event).await?;
+
+        // The audit entry has locked the tenant. So a change of provider has either been made, and
+        // shows here, or is still to come, and will revoke this credential.
+        let sql = "SELECT tenant FROM identity_providers WHERE tenant = $1 AND revision = $2";
+        let unchanged = query(sql).bind(&tenant).bind(revision.to_string());
+        if unchanged.fetch_optional(&mut *transaction).await?.is_none() {
+            return refuse("the tenant's identity provider has just been changed: start again");
+        }
+        // Each sign-on adds a credential, so the expired ones would soon fill the tenant's list.
+        let sql = "DELETE FROM credentials WHERE tenant = $1 AND expires_at < $2
+                   AND EXISTS (SELECT 1 FROM sign_ons WHERE credential = credentials.id)";
+        let expired = query(sql).bind(&tenant).bind(creation.audit.at.timestamp_millis());
+        expired.execute(&mut *transaction).await?;
+        transaction.commit().await?;
+        credentials::credential(&row)
+    }
+
+    /// Whether one of the tenant's credentials came from single sign-on.
+    pub async fn is_sign_on(&self, tenant: TenantId, credential: CredentialId) -> Result<bool> {
+        let select = query("SELECT tenant FROM sign_ons WHERE tenant = $1 AND credential = $2");
+        let select = select.bind(tenant.to_string()).bind(credential.to_string());
+        Ok(select.fetch_optional(&self.pool.for_reading()).await?.is_some())
+    }
+
+    /// Revokes a person's own credential.
+    pub async fn sign_out(&self, audit: AuditContext, credential: CredentialId) -> Result<()> {
+        self.revoke(audit, "credential", AuditEvent::new("person.sign_out", credential.0)).await
+    }
+}
+
+/// Removes the tenant's provider, revokes the credentials that came from it, and returns whether
+/// there was one. The tenant must be locked.
+async fn remove_provider(transaction: &mut Transaction, audit: AuditContext) -> Result<bool> {
+    let tenant = audit.tenant.to_string();
+    let sql = "UPDATE credentials SET revoked_at = $2 WHERE tenant = $1 AND revoked_at IS NULL
+               AND EXISTS (SELECT 1 FROM sign_ons WHERE credential = credentials.id)";
+    query(sql).bind(&tenant).bind(audit.at.timestamp_millis()).execute(&mut *transaction).await?;
+    let delete = query("DELETE FROM identity_providers WHERE tenant = $1").bind(&tenant);
+    affects_rows(transaction, delete).await
+}
+
+fn provider(row: &AnyRow) -> Result<StoredProvider> {
+    Ok(StoredProvider {
+        tenant: row.parse("tenant")?,
+        revision: row.parse("revision")?,
+        settings: row.json("settings")?,
+        encrypted_secret: row.nullable("client_secret", Columns::text)?,
+    })
+}
