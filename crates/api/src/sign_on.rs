@@ -19,9 +19,13 @@ pub struct IdentityProvider {
     /// The id under which the provider knows Keyfold.
     #[schema(min_length = 1, max_length = 1000)]
     pub client_id: String,
-    /// The secret that goes with `client_id`, if the provider gave one. No reply has it.
+    /// The secret that goes with `client_id`, if the provider gave one. No reply has it. Without it,
+    /// the stored secret is kept as long as `issuer` and `client_id` stay the same.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub client_secret: Option<Secret>,
+    /// In a reply, whether a secret is stored. In a request it is ignored.
+    #[serde(default)]
+    pub has_client_secret: bool,
     /// The scopes to ask for, beside `openid`. The default is `profile` and `email`.
     #[serde(default = "default_scopes")]
     #[schema(max_items = 100)]
@@ -62,6 +66,7 @@ impl IdentityProvider {
             issuer: issuer.into(),
             client_id: client_id.into(),
             client_secret: None,
+            has_client_secret: false,
             scopes: default_scopes(),
             groups_claim: default_groups_claim(),
             admin_groups: Vec::new(),
@@ -74,6 +79,10 @@ impl IdentityProvider {
     #[doc(hidden)]
     pub fn check(&self) -> Result<(), Problem> {
         check_text("issuer", &self.issuer)?;
+        if !self.issuer.starts_with("http") || self.issuer.contains("/.well-known/") {
+            let rule = "must start with https://, and stop before /.well-known/";
+            return Err(Problem::invalid("issuer", rule));
+        }
         check_text("client_id", &self.client_id)?;
         check_text("client_secret", self.client_secret.as_ref().map_or("-", Secret::expose))?;
         check_name("groups_claim", &self.groups_claim)?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use axum::extract::RawQuery;
 use clap::Args;
-use keyfold_config::{LOCAL_PROFILE, Profile, Profiles, Target};
+use keyfold_config::{LOCAL_PROFILE, Profile, Profiles, SavedSignOn, Target};
 use keyfold_sdk::{Admin, Credential, IssuedCredential, Server};
 use serde_json::json;
 use tokio::net::TcpListener;
@@ -19,6 +19,7 @@ use crate::target::{PATIENCE, TargetFlags};
 pub(crate) const DEFAULT_PORT: u16 = 8749;
 /// As long as the server keeps a sign-on open.
 const TIMEOUT: Duration = Duration::from_secs(600);
+const NO_TENANT: &str = "name the tenant: `keyfold login TENANT --url URL`";
 
 /// The flags of `keyfold login`.
 #[derive(Args)]
@@ -26,9 +27,9 @@ const TIMEOUT: Duration = Duration::from_secs(600);
 pub(crate) struct Login {
     /// The tenant's name or id [default: the one that the profile last signed in to]
     tenant: Option<String>,
-    /// The port on this machine that the browser comes back to
-    #[arg(long, default_value_t = DEFAULT_PORT)]
-    port: u16,
+    /// The port on this machine that the browser comes back to [default: the profile's, or 8749]
+    #[arg(long)]
+    port: Option<u16>,
     /// Only print the address to open, and also accept the browser's last address on standard input
     #[arg(long)]
     no_browser: bool,
@@ -52,29 +53,32 @@ impl Login {
     pub(crate) async fn run(self, output: Output) -> Result<()> {
         let (mut target, saved) = (self.target.target(), Profiles::load()?);
         let name = target.profile.clone().or(self.tenant.clone()).or(saved.current.clone());
-        let name = name.context("name the tenant: `keyfold login TENANT --url URL`")?;
+        let name = name.context(NO_TENANT)?;
         keyfold_api::check_name("the profile's name", &name)?;
         let earlier = saved.profiles.get(&name);
-        let tenant = self.tenant.clone().or_else(|| earlier?.sign_on_tenant.clone());
-        let tenant = tenant.context("name the tenant: `keyfold login TENANT --url URL`")?;
+        let last = earlier.and_then(|profile| profile.sign_on.as_ref());
+        let tenant = self.tenant.or(last.map(|it| it.tenant.clone())).context(NO_TENANT)?;
+        let port = self.port.or(last.map(|it| it.port)).unwrap_or(DEFAULT_PORT);
         check_replaceable(&saved, &name)?;
-        // Without a URL, sign in where this profile did before, or else where the current one does.
-        let current = || saved.profiles.get(saved.current.as_ref()?);
-        if let (None, Some(known)) = (&target.url, earlier.or_else(current)) {
-            target.url = Some(known.url.clone());
-            target.trust.allow_insecure_http |= known.allow_insecure_http;
-            target.trust.ca_file = target.trust.ca_file.or(known.ca_file.clone());
+        if let Some(known) = earlier.or_else(|| saved.profiles.get(saved.current.as_ref()?)) {
+            connect_like(&mut target, known);
         }
 
-        let server = target.server_without_profile()?;
-        let IssuedCredential { credential, secret, .. } = self.sign_on(&server, &tenant).await?;
+        let (server, sign_on) = (target.server_without_profile()?, SavedSignOn { tenant, port });
+        let IssuedCredential { credential, secret, .. } =
+            sign_in(&server, &sign_on, self.no_browser).await?;
+        if let Some(earlier) = earlier
+            && let Err(error) = sign_out(&target, earlier).await
+        {
+            note(format_args!("The profile's last sign-in could not be ended: {error}"));
+        }
         let profile = Profile {
             url: server.url().into(),
             credential: secret,
             ca_file: target.trust.ca_file.map(std::path::absolute).transpose()?,
             allow_insecure_http: target.trust.allow_insecure_http,
             data_dir: None,
-            sign_on_tenant: Some(tenant),
+            sign_on: Some(sign_on),
         };
         Profiles::update(|saved| {
             check_replaceable(saved, &name)?;
@@ -95,42 +99,59 @@ impl Login {
             ),
         )
     }
+}
 
-    /// Sends the browser to the tenant's provider, and waits until it comes back.
-    async fn sign_on(&self, server: &Server, tenant: &str) -> Result<IssuedCredential> {
-        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, self.port)).await;
-        let listener = listener.with_context(|| {
-            format!(
-                "cannot listen on port {}: end another `keyfold login`, or use --port",
-                self.port
-            )
-        })?;
-        let return_url = return_url(listener.local_addr()?.port());
-        let sign_on = server.start_sign_on(tenant, &return_url).await?;
-
-        let (sender, mut addresses) = mpsc::channel(1);
-        let url = sign_on.authorization_url.clone();
-        note("Sign in with a browser, at this address:");
-        note(&url);
-        if self.no_browser {
-            note("If the browser is on another machine, it ends at a page that does not load.");
-            note("Paste that page's address here.");
-            read_pasted(sender.clone());
-        } else {
-            // It may wait for the browser to close. If none opens, the address is there to copy.
-            std::thread::spawn(move || webbrowser::open(&url));
-        }
-        tokio::spawn(receive_browser(listener, return_url, sender));
-
-        let address = tokio::time::timeout(TIMEOUT, addresses.recv()).await.ok().flatten();
-        let address = address.context("nobody signed in within ten minutes: try again")?;
-        Ok(server.complete_sign_on(sign_on, &address).await?)
+/// Fills in the URL and the trust from a saved profile, unless another URL was given.
+fn connect_like(target: &mut Target, known: &Profile) {
+    if target.url.get_or_insert(known.url.clone()).trim().trim_end_matches('/') == known.url {
+        target.trust.allow_insecure_http |= known.allow_insecure_http;
+        target.trust.ca_file = target.trust.ca_file.take().or(known.ca_file.clone());
     }
+}
+
+/// Sends the browser to the tenant's provider, and waits until it comes back.
+async fn sign_in(
+    server: &Server,
+    SavedSignOn { tenant, port }: &SavedSignOn,
+    no_browser: bool,
+) -> Result<IssuedCredential> {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).await.with_context(|| {
+        format!("cannot listen on port {port}: end another `keyfold login`, or use --port")
+    })?;
+    let return_url = return_url(listener.local_addr()?.port());
+    let sign_on = server.start_sign_on(tenant, &return_url).await?;
+
+    let url = sign_on.authorization_url.clone();
+    let state = url.split(['?', '&']).find(|pair| pair.starts_with("state="));
+    let (queries, mut received) = mpsc::channel(1);
+    let answers = Answers { state: state.context("the address has no state")?.into(), queries };
+    note("Sign in with a browser within ten minutes, at this address:");
+    note(&url);
+    note("If the provider rejects the redirect URI, see `keyfold identity-provider show`.");
+    if no_browser {
+        note(
+            "A browser on another machine ends at a page that does not load: paste its address here.",
+        );
+        answers.clone().read_pasted();
+    } else {
+        // It may wait for the browser to close. If none opens, the address is there to copy.
+        std::thread::spawn(move || webbrowser::open(&url));
+    }
+    tokio::spawn(answers.serve(listener));
+
+    let query = tokio::time::timeout(TIMEOUT, received.recv()).await.ok().flatten();
+    let query = query.context("nobody signed in within ten minutes: try again")?;
+    Ok(server.complete_sign_on(sign_on, &format!("{return_url}?{query}")).await?)
+}
+
+async fn sign_out(target: &Target, profile: &Profile) -> Result<()> {
+    let server = target.server_of(profile)?.patience(PATIENCE);
+    Ok(Admin::new(server, profile.credential.clone()).sign_out().await?)
 }
 
 /// Fails if saving under this name would lose a credential that signing in cannot bring back.
 fn check_replaceable(saved: &Profiles, name: &str) -> Result<()> {
-    let is_free = saved.profiles.get(name).is_none_or(|it| it.sign_on_tenant.is_some());
+    let is_free = saved.profiles.get(name).is_none_or(|it| it.sign_on.is_some());
     ensure!(
         is_free && name != LOCAL_PROFILE,
         "profile {name:?} is not for single sign-on: choose another name with --profile"
@@ -138,25 +159,48 @@ fn check_replaceable(saved: &Profiles, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// Serves the page that the provider sends the browser to, and passes on its address.
-async fn receive_browser(listener: TcpListener, url: String, addresses: mpsc::Sender<String>) {
-    let page = async move |RawQuery(query): RawQuery| {
-        let Some(query) = query.filter(|query| query.contains("state=")) else {
-            return "keyfold login is waiting for your identity provider.";
-        };
-        drop(addresses.try_send(format!("{url}?{query}")));
-        "You can close this page. The terminal shows whether you are signed in."
-    };
-    drop(axum::serve(listener, axum::Router::new().route("/", axum::routing::get(page))).await);
+/// Receives the provider's answer to one sign-on, from the browser or from the keyboard.
+#[derive(Clone)]
+struct Answers {
+    /// The `state=…` by which the answer is told from that in an old tab.
+    state: String,
+    queries: mpsc::Sender<String>,
 }
 
-/// Passes on the first line of standard input that is not blank.
-fn read_pasted(addresses: mpsc::Sender<String>) {
-    // A plain thread, since the runtime would wait for one of its own when the command ends.
-    std::thread::spawn(move || {
-        let mut lines = std::io::stdin().lines().map_while(Result::ok);
-        lines.find(|line| !line.trim().is_empty()).map(|line| addresses.try_send(line))
-    });
+impl Answers {
+    /// Passes on a URL's query if it is the answer, and returns whether it is.
+    fn accept(&self, query: &str) -> bool {
+        let is_answer = query.split(['&', '#']).any(|pair| pair == self.state);
+        if is_answer {
+            drop(self.queries.try_send(query.into()));
+        }
+        is_answer
+    }
+
+    async fn serve(self, listener: TcpListener) {
+        let page = async move |RawQuery(query): RawQuery| {
+            if self.accept(&query.unwrap_or_default()) {
+                "You can close this page. The terminal shows whether you are signed in."
+            } else {
+                "keyfold login is waiting for another sign-on. Open the address in the terminal."
+            }
+        };
+        drop(axum::serve(listener, axum::Router::new().route("/", axum::routing::get(page))).await);
+    }
+
+    fn read_pasted(self) {
+        // A plain thread, since the runtime would wait for one of its own when the command ends.
+        std::thread::spawn(move || {
+            for line in std::io::stdin().lines().map_while(Result::ok) {
+                match line.trim().split_once('?') {
+                    Some((_, query)) if self.accept(query) => break,
+                    _ => {
+                        note("That is not where this sign-on ends. Paste the page's whole address.")
+                    }
+                }
+            }
+        });
+    }
 }
 
 impl Logout {
@@ -166,11 +210,10 @@ impl Logout {
             target.profile.clone().or(saved.current).context("there is no current profile")?;
         let profile = saved.profiles.get(&name).ok_or_else(|| Profiles::unknown(&name))?;
         ensure!(
-            profile.sign_on_tenant.is_some(),
+            profile.sign_on.is_some(),
             "profile {name:?} is not from `keyfold login`: forget it with `keyfold profile remove`"
         );
-        let (server, credential) = Target { profile: Some(name.clone()), ..target }.login(None)?;
-        Admin::new(server.patience(PATIENCE), credential).sign_out().await?;
+        sign_out(&target, profile).await?;
         output.print(&json!({ "signed_out": name }), "Signed out. `keyfold login` signs in again")
     }
 }

@@ -73,7 +73,7 @@ async fn add(name: String, replace: bool, target: Target) -> Result<String> {
         ca_file: target.trust.ca_file.map(std::path::absolute).transpose()?,
         allow_insecure_http: target.trust.allow_insecure_http,
         data_dir: None,
-        sign_on_tenant: None,
+        sign_on: None,
     };
     Profiles::update(|saved| {
         let is_new = saved.profiles.insert(name.clone(), profile).is_none();

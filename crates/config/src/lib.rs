@@ -13,5 +13,5 @@ mod target;
 pub use folder::config_folder;
 pub use ledger::{ledger_path, open_ledger};
 pub use policy::PolicyOptions;
-pub use profiles::{LOCAL_PROFILE, Profile, Profiles};
+pub use profiles::{LOCAL_PROFILE, Profile, Profiles, SavedSignOn};
 pub use target::{CREDENTIAL, Target, Trust};

@@ -40,8 +40,17 @@ pub struct Profile {
     pub allow_insecure_http: bool,
     /// The deployment's folder, if `keyfold serve --tenant` wrote the profile.
     pub data_dir: Option<String>,
-    /// The tenant to sign in to again, if `keyfold login` wrote the profile.
-    pub sign_on_tenant: Option<String>,
+    /// How to sign in again, if `keyfold login` wrote the profile.
+    pub sign_on: Option<SavedSignOn>,
+}
+
+/// What `keyfold login` needs to repeat a sign-on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct SavedSignOn {
+    /// The tenant's name or id.
+    pub tenant: String,
+    /// The port on this machine that the browser comes back to.
+    pub port: u16,
 }
 
 impl Profile {
@@ -128,6 +137,12 @@ impl Profiles {
             std::os::unix::fs::MetadataExt::mode(&fs::metadata(path)?) & 0o077 == 0,
             "other users have access to these credentials: run `chmod 600` on the file"
         );
+        // Earlier releases left the file with its folder's access list, so it must still open.
+        #[cfg(windows)]
+        if keyfold_model::atomic::is_open_to_others(&File::open(path)?).unwrap_or(false) {
+            let remedy = "run `keyfold profile use NAME`, which writes the file again";
+            tracing::warn!("other accounts have access to {}: {remedy}", path.display());
+        }
         let text = secrets::decode(&bytes?)?;
         // The parser's own message may quote a credential.
         let damaged = |error: toml::de::Error| {

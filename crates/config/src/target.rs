@@ -109,7 +109,8 @@ impl Target {
         Ok(self.trust.server(self.url.as_deref().unwrap_or(DEFAULT_URL))?)
     }
 
-    fn server_of(&self, profile: &Profile) -> Result<Server> {
+    /// The deployment that a profile is for, whatever URL was given.
+    pub fn server_of(&self, profile: &Profile) -> Result<Server> {
         let trust = Trust {
             allow_insecure_http: self.trust.allow_insecure_http || profile.allow_insecure_http,
             ca_file: self.trust.ca_file.clone().or(profile.ca_file.clone()),

@@ -50,7 +50,7 @@ pub async fn switch_to_tenant(
         });
     }
     let profile = Profile {
-        sign_on_tenant: None,
+        sign_on: None,
         url: format!("http://{address}"),
         credential: credential?,
         ca_file: None,

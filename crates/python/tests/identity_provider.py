@@ -1,6 +1,8 @@
 """Glewlwyd, a real OpenID Connect provider, behind a TLS proxy that can change its replies."""
 
+import base64
 import http.client
+import json
 import socket
 import sqlite3
 import ssl
@@ -12,10 +14,17 @@ from urllib.parse import parse_qs, urlsplit
 
 import requests
 from conftest import BUILT, eventually
+from cryptography.hazmat.primitives.asymmetric.padding import PKCS1v15
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
 
 ROOT = BUILT.parent / "glewlwyd/usr"
 PASSWORD = "password"  # That of Glewlwyd's first administrator too.
 HOP_BY_HOP = {"connection", "content-length", "transfer-encoding", "accept-encoding"}
+
+
+def encode(data):
+    return base64.urlsafe_b64encode(data).decode().rstrip("=")
 
 
 def openssl(folder, arguments):
@@ -64,7 +73,7 @@ class Provider:
         self.folder, self.changes, self.paths = folder, {}, []
         self.start_proxy()
         self.start_glewlwyd()
-        self.admin = self.browser("admin")
+        self.admin, self.key = self.browser("admin"), self.new_key()
         users = self.manage("GET", "mod/user/database").json()
         groups = {"multiple": True, "read": True, "write": True}
         users["parameters"]["data-format"]["groups"] = groups
@@ -133,6 +142,15 @@ class Provider:
         openssl(self.folder, "genrsa -out signing.key 2048")
         public = openssl(self.folder, "rsa -in signing.key -pubout")
         return {"key": (self.folder / "signing.key").read_text(), "cert": public}
+
+    def sign_again(self, token, changes):
+        """The token with other claims, as another provider might send. `None` removes a claim."""
+        header, claims, _ = token.split(".")
+        claims = json.loads(base64.urlsafe_b64decode(claims + "==")) | changes
+        claims = {name: value for name, value in claims.items() if value is not None}
+        signed = f"{header}.{encode(json.dumps(claims).encode())}"
+        key = load_pem_private_key(self.key["key"].encode(), None)
+        return f"{signed}.{encode(key.sign(signed.encode(), PKCS1v15(), SHA256()))}"
 
     def set_issuer(self, name, key, token_seconds=3600):
         """Adds or replaces an issuer, which insists on PKCE. Returns its URL."""

@@ -35,7 +35,6 @@ MARKUP = "<img src=x onerror=alert(1)>"
 @pytest.fixture(scope="module")
 def provider(tmp_path_factory):
     provider = Provider(tmp_path_factory.mktemp("provider"))
-    provider.key = provider.new_key()
     provider.issuer = provider.set_issuer("main", provider.key)
     provider.add_person("lead", "Study lead", ["staff", "readers", "leads"])
     provider.add_person("reader", MARKUP, ["readers"])
@@ -311,6 +310,35 @@ def test_a_token_is_refused_for_its_issuer_audience_nonce_or_signature(
         refused(reply, "Signature verification failed")
 
 
+def test_a_token_of_several_audiences_must_be_issued_to_keyfold(clinics, provider):
+    def sign_on(**changes):
+        def changed(url):
+            tokens = clinics.real_tokens(url, provider.issuer, clinics.client)
+            return tokens | {
+                "id_token": provider.sign_again(tokens["id_token"], changes)
+            }
+
+        return clinics.sign_on_with(changed)
+
+    both = [clinics.client, "another"]
+    assert sign_on(aud=both, azp=clinics.client, updated_at="2020-01-01T00:00:00Z").ok
+    for changes in ({"aud": both, "azp": None}, {"azp": "another"}):
+        refused(sign_on(**changes), "issued to another client")
+    refused(sign_on(groups=None, _claim_names={"groups": "a"}), "too many groups")
+    reply = clinics.sign_on_with(lambda _: json.dumps({"access_token": "a-secret"}))
+    refused(reply, "malformed reply", "provider_failed")
+    assert "a-secret" not in reply.text
+
+
+def test_the_client_secret_is_kept_only_for_its_own_client(clinics, provider):
+    clinics.secret = None
+    assert clinics.set()["provider"]["has_client_secret"] and clinics.sign_on("lead").ok
+    another = provider.set_issuer("another", provider.key)
+    assert not clinics.set(issuer=another)["provider"]["has_client_secret"]
+    refused(clinics.sign_on("lead"), "the client's secret")
+    assert "the provider's own" in clinics.set(issuer=f"{another}/")
+
+
 def test_an_expired_token_is_refused(clinics, provider):
     issuer = provider.set_issuer("brief", provider.key, token_seconds=1)
     clinics.set(issuer=issuer)
@@ -392,7 +420,7 @@ def test_a_claim_that_the_token_lacks_is_asked_for(clinics, provider):
     clinics.set("--groups-claim=teams")
     refused(teams(), 'The claim "teams" has []')
     assert teams(teams="readers").json()["role"] == "viewer"
-    refused(teams(teams=["leads"], sub="another"), "Invalid subject", "provider_failed")
+    refused(teams(teams=["leads"], sub="another"), "Invalid subject")
 
 
 def test_the_registry_reaches_only_what_the_operator_allows(server, clinics, provider):
@@ -435,9 +463,9 @@ def login(provider, user, *arguments, paste=False):
         url = next(it for it in process.stderr if it.startswith("https://"))
         back = provider.authorize(user, url.strip())
         if not paste:
-            assert "waiting" in requests.get(back.split("?")[0]).text
+            assert "waiting" in requests.get(replace(back, state="old")).text
             assert "close this page" in requests.get(back).text
-        return "".join(process.communicate(f"\n {back}\n" if paste else ""))
+        return "".join(process.communicate(f"oops\n {back[7:]}\n" if paste else ""))
 
 
 def test_the_command_signs_in_and_out(clinics, provider):
@@ -455,8 +483,12 @@ def test_the_command_signs_in_and_out(clinics, provider):
     for _ in range(2):
         assert run("logout") == {"signed_out": "clinics"}
     assert "run `keyfold login`" in run("audit", "list")
-    assert "(viewer)" in login(provider, "reader", port, paste=True)
-    assert run("audit", "list")["items"][-1]["person"]["name"] == MARKUP
+    assert "(admin)" in login(provider, "lead")
+    replaced = keyfold.Admin()
+    assert "(viewer)" in login(provider, "reader", paste=True)
+    with pytest.raises(keyfold.KeyfoldError, match="revoked"):
+        replaced.campaigns()
+    assert run("audit", "list")["items"][-2]["person"]["name"] == MARKUP
 
 
 def test_the_guide_signs_in_with_a_browser(provider, flags, monkeypatch):

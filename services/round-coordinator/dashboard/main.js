@@ -4,7 +4,7 @@
 
 import { call, get, isPassing, session } from "./api.js";
 import { badge, button, empty, h, heading, toast } from "./dom.js";
-import { returnFromProvider } from "./sign-on.js";
+import { isProvidersAnswer, returnFromProvider } from "./sign-on.js";
 import { topBar } from "./theme.js";
 import { audit } from "./views/audit.js";
 import { campaign } from "./views/campaign.js";
@@ -95,7 +95,15 @@ async function show(notice) {
 
 session.onEnd = (reason) => show(reason && `You were signed out. ${reason}`);
 addEventListener("hashchange", () => show());
-returnFromProvider().then(
-  () => show(),
-  (error) => show(error.message),
-);
+if (isProvidersAnswer()) {
+  present("Sign in", topBar("#/", []), h("p.note", { role: "status" }, "Signing you in…"));
+  returnFromProvider().then(
+    () => show(),
+    (error) => {
+      if (session.exists) toast(error.message, "bad");
+      show(error.message);
+    },
+  );
+} else {
+  show();
+}

@@ -18,9 +18,9 @@ export async function leaveForProvider(tenant) {
   location.assign(authorization_url);
 }
 
-/** Signs in, if the page's address is a provider's answer. */
+export const isProvidersAnswer = () => new URLSearchParams(location.search).has("state");
+
 export async function returnFromProvider() {
-  if (!new URLSearchParams(location.search).has("state")) return;
   const [response_url, started] = [location.href, JSON.parse(sessionStorage.getItem(STARTED))];
   sessionStorage.removeItem(STARTED);
   // This keeps the code out of the history, and goes back to the view that was asked for.

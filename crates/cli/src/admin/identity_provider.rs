@@ -11,17 +11,18 @@ use serde_json::json;
 use super::credentials::TenantFlag;
 use super::tenants::find;
 use crate::login;
-use crate::output::{Output, table};
+use crate::output::{Output, note, table};
 
 const CLIENT_SECRET: &str = "KEYFOLD_OIDC_CLIENT_SECRET";
 
 /// The subcommands of `keyfold identity-provider`.
 #[derive(Subcommand)]
 pub(crate) enum IdentityProviders {
-    /// Set the provider. This replaces all its settings, and signs out everyone who used it
+    /// Set the provider. This replaces its settings, and signs out everyone who used it
     #[command(after_help = "If the provider gave a client secret, put it in \
                             KEYFOLD_OIDC_CLIENT_SECRET, or name a file in \
-                            KEYFOLD_OIDC_CLIENT_SECRET_FILE.")]
+                            KEYFOLD_OIDC_CLIENT_SECRET_FILE. Otherwise a stored secret is \
+                            kept, if the issuer and the client id stay the same.")]
     Set(Box<Settings>),
     /// Show the provider, and the redirect URIs to register there
     Show(TenantFlag),
@@ -62,6 +63,13 @@ impl IdentityProviders {
             Self::Set(settings) => {
                 let tenant = find(admin, settings.owner.tenant.clone()).await?;
                 let provider = admin.set_identity_provider(tenant, &settings.provider()?).await?;
+                note("Anyone who had signed in through a provider must now sign in again");
+                let mut groups = provider.admin_groups.iter().chain(&provider.viewer_groups);
+                if let Some(group) = groups.find(|it| it.contains(',') && !it.contains('=')) {
+                    note(format_args!(
+                        "{group:?} counts as one group: repeat the flag for several"
+                    ));
+                }
                 show(admin, tenant, Some(provider), output)
             }
             Self::Show(owner) => {
@@ -107,6 +115,7 @@ fn show(
         Some(it) => vec![
             ("Issuer", it.issuer.clone()),
             ("Client id", it.client_id.clone()),
+            ("Client secret", if it.has_client_secret { "stored" } else { "none" }.into()),
             ("Scopes", format!("openid {}", it.scopes.join(" "))),
             ("Groups claim", it.groups_claim.clone()),
             ("Administrators", format!("{:?}", it.admin_groups)),

@@ -1,4 +1,6 @@
 //! Stores tenants' identity providers, and who has signed in through them.
+//!
+//! Each change first locks the provider's row, so a sign-on and a change of provider never overlap.
 
 use keyfold_api::{
     Code, Credential, CredentialId, IdentityProvider, NewCredential, Person, Problem, Secret,
@@ -44,27 +46,28 @@ impl Catalog {
     ) -> Result<()> {
         let settings = json(&provider.settings)?;
         let mut transaction = self.pool.begin().await?;
-        let event = AuditEvent::new("identity_provider.set", audit.tenant.0).with(&settings);
-        event.record(&mut transaction, audit).await?;
-        remove_provider(&mut transaction, audit).await?;
         let sql = "INSERT INTO identity_providers (tenant, revision, settings, client_secret)
-                   VALUES ($1, $2, $3, $4)";
-        let insert = query(sql).bind(audit.tenant.to_string()).bind(provider.revision.to_string());
-        let insert = insert.bind(settings).bind(provider.encrypted_secret.clone());
-        insert.execute(&mut *transaction).await?;
+                   VALUES ($1, $2, $3, $4) ON CONFLICT (tenant)
+                   DO UPDATE SET revision = $2, settings = $3, client_secret = $4";
+        let upsert = query(sql).bind(audit.tenant.to_string()).bind(provider.revision.to_string());
+        let upsert = upsert.bind(&settings).bind(provider.encrypted_secret.clone());
+        upsert.execute(&mut *transaction).await?;
+        sign_out_everyone(&mut transaction, audit).await?;
+        let event = AuditEvent::new("identity_provider.set", audit.tenant.0).with(settings);
+        event.record(&mut transaction, audit).await?;
         Ok(transaction.commit().await?)
     }
 
     /// Removes a tenant's identity provider, if it has one, and signs out everyone who used it.
     pub async fn remove_identity_provider(&self, audit: AuditContext) -> Result<()> {
         let mut transaction = self.pool.begin().await?;
-        let event = AuditEvent::new("identity_provider.remove", audit.tenant.0);
-        event.record(&mut transaction, audit).await?;
-        // Otherwise the transaction is rolled back, and the entry with it.
-        if remove_provider(&mut transaction, audit).await? {
-            transaction.commit().await?;
+        let delete = query("DELETE FROM identity_providers WHERE tenant = $1");
+        if affects_rows(&mut *transaction, delete.bind(audit.tenant.to_string())).await? {
+            sign_out_everyone(&mut transaction, audit).await?;
+            let event = AuditEvent::new("identity_provider.remove", audit.tenant.0);
+            event.record(&mut transaction, audit).await?;
         }
-        Ok(())
+        Ok(transaction.commit().await?)
     }
 
     /// Creates the credential of a person whom this revision of the provider has vouched for.
@@ -81,29 +84,27 @@ impl Catalog {
         let (id, tenant) = (creation.id.to_string(), creation.audit.tenant.to_string());
         let refuse = |detail| Err(Problem::new(Code::SignOnRefused, detail).into());
         let mut transaction = self.pool.begin().await?;
+        let sql = "UPDATE identity_providers SET revision = $2 WHERE tenant = $1 AND revision = $2";
+        let lock = query(sql).bind(&tenant).bind(revision.to_string());
+        if !affects_rows(&mut *transaction, lock).await? {
+            return refuse("the tenant's identity provider has just been changed: start again");
+        }
         let sql = "INSERT INTO sign_ons (credential, tenant, person) VALUES ($1, $2, $3)
                    ON CONFLICT DO NOTHING";
         let claim = query(sql).bind(&id).bind(&tenant).bind(json(person)?);
         if !affects_rows(&mut *transaction, claim).await? {
             return refuse("this sign-on has been completed before: start another");
         }
-        let NewCredential { name, role, lifetime_ms, .. } = request;
-        let insert = credentials::insert(creation, name, *role, *lifetime_ms, secret);
-        let event = AuditEvent::new("person.sign_in", creation.id).with(format!("as {role}"));
-        let (row, _) = creation.run(&mut transaction, "credentials", insert, event).await?;
-
-        // The audit entry has locked the tenant. So a change of provider has either been made, and
-        // shows here, or is still to come, and will revoke this credential.
-        let sql = "SELECT tenant FROM identity_providers WHERE tenant = $1 AND revision = $2";
-        let unchanged = query(sql).bind(&tenant).bind(revision.to_string());
-        if unchanged.fetch_optional(&mut *transaction).await?.is_none() {
-            return refuse("the tenant's identity provider has just been changed: start again");
-        }
         // Each sign-on adds a credential, so the expired ones would soon fill the tenant's list.
         let sql = "DELETE FROM credentials WHERE tenant = $1 AND expires_at < $2
                    AND EXISTS (SELECT 1 FROM sign_ons WHERE credential = credentials.id)";
         let expired = query(sql).bind(&tenant).bind(creation.audit.at.timestamp_millis());
         expired.execute(&mut *transaction).await?;
+
+        let NewCredential { name, role, lifetime_ms, .. } = request;
+        let insert = credentials::insert(creation, name, *role, *lifetime_ms, secret);
+        let event = AuditEvent::new("person.sign_in", creation.id).with(format!("as {role}"));
+        let (row, _) = creation.run(&mut transaction, "credentials", insert, event).await?;
         transaction.commit().await?;
         credentials::credential(&row)
     }
@@ -121,15 +122,12 @@ impl Catalog {
     }
 }
 
-/// Removes the tenant's provider, revokes the credentials that came from it, and returns whether
-/// there was one. The tenant must be locked.
-async fn remove_provider(transaction: &mut Transaction, audit: AuditContext) -> Result<bool> {
-    let tenant = audit.tenant.to_string();
+async fn sign_out_everyone(transaction: &mut Transaction, audit: AuditContext) -> Result<()> {
     let sql = "UPDATE credentials SET revoked_at = $2 WHERE tenant = $1 AND revoked_at IS NULL
                AND EXISTS (SELECT 1 FROM sign_ons WHERE credential = credentials.id)";
-    query(sql).bind(&tenant).bind(audit.at.timestamp_millis()).execute(&mut *transaction).await?;
-    let delete = query("DELETE FROM identity_providers WHERE tenant = $1").bind(&tenant);
-    affects_rows(transaction, delete).await
+    let revoke = query(sql).bind(audit.tenant.to_string()).bind(audit.at.timestamp_millis());
+    revoke.execute(transaction).await?;
+    Ok(())
 }
 
 fn provider(row: &AnyRow) -> Result<StoredProvider> {

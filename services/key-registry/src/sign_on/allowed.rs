@@ -62,9 +62,9 @@ fn is_loopback(url: &Url) -> bool {
 /// The reason why a request to an identity provider got no usable reply.
 #[derive(Debug, thiserror::Error)]
 pub enum RequestError {
-    /// The URL is under none of the operator's prefixes.
-    #[error("the operator has not allowed {0}: ask for it to be in KEYFOLD_IDENTITY_PROVIDERS")]
-    NotAllowed(Url),
+    /// These URLs are under none of the operator's prefixes.
+    #[error("the operator has not allowed {0}: ask for a place in KEYFOLD_IDENTITY_PROVIDERS")]
+    NotAllowed(String),
     /// The reply is too large.
     #[error("the reply is over the limit of {MAX_REPLY_BYTES} bytes")]
     TooLarge,
@@ -96,14 +96,20 @@ impl AllowedProviders {
         Ok(Self { prefixes, http: builder.timeout(TIMEOUT).build()? })
     }
 
-    pub(super) fn check(&self, url: &Url) -> Result<(), RequestError> {
-        let is_allowed = self.prefixes.iter().any(|prefix| prefix.covers(url));
-        is_allowed.then_some(()).ok_or_else(|| RequestError::NotAllowed(url.clone()))
+    /// Fails with all of these URLs that are not allowed.
+    pub(super) fn check<'a>(
+        &self,
+        urls: impl IntoIterator<Item = &'a Url>,
+    ) -> Result<(), RequestError> {
+        let is_allowed = |url| self.prefixes.iter().any(|prefix| prefix.covers(url));
+        let others = urls.into_iter().filter(|url| !is_allowed(url));
+        let others = Vec::from_iter(others.map(Url::as_str)).join(" and ");
+        if others.is_empty() { Ok(()) } else { Err(RequestError::NotAllowed(others)) }
     }
 
     async fn send(&self, request: HttpRequest) -> Result<HttpResponse, RequestError> {
         let request = reqwest::Request::try_from(request)?;
-        self.check(request.url())?;
+        self.check([request.url()])?;
         let mut reply = self.http.execute(request).await?;
         let mut response = HttpResponse::default();
         *response.status_mut() = reply.status();

@@ -4,6 +4,7 @@
 //! and revocation work as they do for any other credential, and only the registry meets providers.
 
 mod allowed;
+mod claims;
 mod oidc;
 pub(crate) mod providers;
 mod ticket;
@@ -161,6 +162,7 @@ fn refused(detail: impl AsRef<str>) -> Failure {
 
 /// Makes a provider's text safe to store and to print: no control characters, and a limited length.
 fn tidy(text: &str, max_chars: usize) -> String {
-    let printable = text.chars().filter(|c| !c.is_control());
+    let changes_direction = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    let printable = text.chars().filter(|&c| !c.is_control() && !changes_direction(c));
     String::from_iter(printable.take(max_chars)).trim().into()
 }

@@ -23,8 +23,7 @@ const NONCE_BYTES: usize = 12;
 /// Set a tenant's identity provider
 ///
 /// The registry first reads the provider's discovery document, to check the settings. They replace
-/// all earlier ones, the client secret included, and everyone who signed in under those is signed
-/// out.
+/// the earlier ones, and everyone who signed in under those is signed out.
 #[utoipa::path(
     put, path = "/v1/tenants/{tenant}/identity-provider", tag = "sign-on",
     params(("tenant" = TenantId, Path)),
@@ -41,7 +40,11 @@ pub(crate) async fn put_identity_provider(
     drop(permit);
 
     let (tenant, revision) = (audit.tenant, Uuid::new_v4());
-    let secret = settings.client_secret.take();
+    let secret = match settings.client_secret.take() {
+        Some(secret) => Some(secret),
+        None => stored_secret(&registry, tenant, &settings).await?,
+    };
+    settings.has_client_secret = secret.is_some();
     let mut provider = StoredProvider { tenant, revision, settings, encrypted_secret: None };
     provider.encrypted_secret =
         secret.map(|secret| encrypt(&registry.issuer, &provider, &secret)).transpose()?;
@@ -79,6 +82,22 @@ pub(crate) async fn remove_identity_provider(
     Ok(StatusCode::NO_CONTENT)
 }
 
+/// The secret that the tenant already has for this client. It never goes to another issuer.
+async fn stored_secret(
+    registry: &Registry,
+    tenant: TenantId,
+    new: &IdentityProvider,
+) -> Result<Option<Secret>> {
+    match registry.catalog.identity_provider(&tenant.to_string()).await? {
+        Some(old)
+            if old.settings.issuer == new.issuer && old.settings.client_id == new.client_id =>
+        {
+            Ok(with_secret(&registry.issuer, &old)?.client_secret)
+        }
+        _ => Ok(None),
+    }
+}
+
 fn cipher(issuer: &Issuer) -> Aes256Gcm {
     Aes256Gcm::new((&*issuer.derive("keyfold 1 client secrets")).into())
 }
@@ -114,5 +133,5 @@ pub(super) fn with_secret(issuer: &Issuer, provider: &StoredProvider) -> Result<
 }
 
 fn unusable() -> Failure {
-    Failure::new(Code::Internal, "the client secret is unusable: set the identity provider again")
+    Failure::new(Code::Internal, "the client secret is unusable: set the provider with it again")
 }

@@ -22,9 +22,11 @@ function withCredential(then, autofocus) {
 function withProvider(value) {
   const hint = "Its name on this deployment, if it has set up single sign-on.";
   const input = { name: "tenant", required: true, autofocus: Boolean(value), autocapitalize: "none", value, hint };
-  return form([h("h2", {}, "Or with single sign-on"), field("Organisation", input)], h("button.plain", {}, "Continue"), ({ tenant }) =>
-    leaveForProvider(tenant.value.trim()).catch(blame("tenant")),
-  );
+  const submit = ({ tenant }, report) => {
+    report("Asking the identity provider…");
+    return leaveForProvider(tenant.value.trim()).catch(blame("tenant"));
+  };
+  return form([h("h2", {}, "Or with single sign-on"), field("Organisation", input)], h("button.plain", {}, "Continue"), submit);
 }
 
 export function signIn(notice, then) {
