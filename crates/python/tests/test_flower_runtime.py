@@ -97,9 +97,14 @@ def under_keyfold(app, admin):
     return admin.model("c")
 
 
-@long_run
 @pytest.mark.timeout(900)
-@pytest.mark.parametrize("name", ["scikit", "pytorch", "huggingface"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "scikit",
+        *(pytest.param(it, marks=long_run) for it in ("pytorch", "huggingface")),
+    ],
+)
 def test_an_app_ends_with_the_same_model(name, server, home, monkeypatch):
     monkeypatch.setenv("FLWR_HOME", str(home / "flower"))
     monkeypatch.setenv("FLWR_TELEMETRY_ENABLED", "0")

@@ -10,11 +10,12 @@ import lightning
 import pytest
 import torch
 import transformers
-from conftest import background, eventually, idle_peers
+from conftest import background, eventually, idle_peers, long_run
 from torch import nn
 from torch.utils.data import DataLoader
 
 ROWS, BATCH, RATE = 12, 4, 0.1
+RANKS = int(os.environ.get("WORLD_SIZE", "1"))
 X = torch.randn(ROWS, 3, generator=torch.Generator().manual_seed(1))
 DATA = [{"x": x, "labels": x.sum()} for x in X]
 
@@ -75,6 +76,8 @@ def in_lightning(model, epochs, callback, **options):
         enable_progress_bar=False,
         enable_model_summary=False,
         num_sanity_val_steps=0,
+        devices=RANKS,
+        use_distributed_sampler=False,
     )
     keyfold.lightning.join(trainer, **options)
     trainer.fit(model, DataLoader(DATA, BATCH), DataLoader(DATA, BATCH))
@@ -99,6 +102,7 @@ def in_transformers(model, epochs, callback, **options):
         save_strategy="no",
         disable_tqdm=True,
         use_cpu=True,
+        ddp_backend="gloo" if RANKS > 1 else None,
     )
     data = {"train_dataset": DATA, "eval_dataset": DATA}
     trainer = InOrder(
@@ -157,6 +161,24 @@ def test_a_trainer_keeps_its_state_reports_its_metrics_and_ends_with_the_campaig
     late = Line()
     train(late, 50, lambda: None, invitation=invitation)
     assert torch.equal(late.w, model.w)
+
+
+@long_run
+@both
+def test_a_trainer_under_torchrun_is_one_site(admin, train):
+    """Both ranks train on the same batches, so their mean is the gradient of one."""
+    invitation, peers = campaign(admin, rounds=3)
+    torchrun = "-m torch.distributed.run --standalone --nproc-per-node=2 --local-addr=127.0.0.1"
+    subprocess.check_call(
+        [sys.executable, *torchrun.split(), __file__, train.__name__, invitation]
+    )
+    [it.result() for it in peers]
+    versions, _ = by_hand(rounds=3, steps=3)
+    for rank in (0, 1):
+        torch.testing.assert_close(
+            torch.load(f"rank-{rank}"), versions[-1], atol=1e-4, rtol=0
+        )
+    assert len(admin.clients()) == 3
 
 
 @both
@@ -221,3 +243,9 @@ keyfold.transformers
         [sys.executable, "-c", script], capture_output=True, text=True, check=False
     )
     assert "pip install 'keyfold[transformers]'" in ended.stderr.splitlines()[-1]
+
+
+if __name__ == "__main__":
+    model = Line()
+    globals()[sys.argv[1]](model, 50, lambda: None, invitation=sys.argv[2])
+    torch.save(model.w.detach(), f"rank-{os.environ['RANK']}")
