@@ -83,6 +83,7 @@ nav:
       - concepts/choosing.md
       - concepts/security.md
       - concepts/differential-privacy.md
+      - concepts/spoilers.md
       - concepts/protocol.md
       - concepts/protocol-2.md
       - concepts/protocol-privacy.md

@@ -13,6 +13,7 @@ from pathlib import Path
 from formats.models import METADATA, describe, model
 from formats.primitives import pin
 from formats.private import client_vector, private_sum_vector, record_vector
+from formats.probes import probe_vector
 from formats.rounds import MODEL_FILE
 from formats.version_1 import enrolment_vector, round_vector
 from formats.version_2 import sum_vector, train_vector
@@ -37,6 +38,7 @@ def main() -> int:
         "v2-private-train": record_vector(),
         "v2-private-client": client_vector(),
         "v2-private-sum": private_sum_vector(),
+        "probes": [probe_vector(1), probe_vector(2)],
     }
     stale = False
     for name, vector in vectors.items():

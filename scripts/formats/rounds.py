@@ -55,10 +55,14 @@ class Round:
         self.fields = fields
         self.version: int = fields["scheme"]["version"]
         self.descriptor = json.dumps(fields, ensure_ascii=False)
-        self.id = digest(label("descriptor", self.version) + self.descriptor.encode())
+        self.is_probe = fields.get("kind") == "probe"
+        purpose = "probe descriptor" if self.is_probe else "descriptor"
+        self.id = digest(label(purpose, self.version) + self.descriptor.encode())
 
     @property
     def packing(self) -> tuple[int, int, int]:
+        if self.is_probe:
+            return packing(16, 64)
         return packing(self.fields["encoding"]["precision"], self.fields["roster"])
 
     def derive(self, secret: bytes, purpose: str, parts: bytes) -> bytes:

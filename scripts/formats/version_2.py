@@ -63,8 +63,9 @@ class RoundTwo(Round):
     ) -> None:
         super().__init__(fields)
         self.holders, self.spares = holders, spares
-        self.trains = fields["kind"] == "train"
-        self.count = sum(vector["length"] for vector in self.fields["vectors"]) + 1
+        self.trains = fields["kind"] != "sum"
+        self.vectors = self.fields.get("vectors", [])
+        self.count = sum(vector["length"] for vector in self.vectors) + 1
         keys = b"".join(self.entry(holder) + kem_key(holder) for holder in holders)
         self.committee = self.message("D", little([spares], 2) + keys)
 
@@ -77,7 +78,7 @@ class RoundTwo(Round):
         """z_i."""
         seed = client.secret("number_seed")
         normal, numbers, fit = normal_samples(Stream(seed, 0)), [], True
-        for vector in self.fields["vectors"]:
+        for vector in self.vectors:
             for value in values[vector["name"]]:
                 if vector["type"] == "whole":
                     fit &= abs(value) < 2**110
@@ -148,7 +149,7 @@ class RoundTwo(Round):
         totals = add([self.numbers(*answer) for answer in answers.items()], P)
         signed = (total - P if total > P // 2 else total for total in totals)
         sums: dict[str, Sequence[float]] = {}
-        for vector in self.fields["vectors"]:
+        for vector in self.vectors:
             numbers = [next(signed) for _ in range(vector["length"])]
             reals = [self.real(it, vector["scale"]) for it in numbers]
             sums[vector["name"]] = numbers if vector["type"] == "whole" else reals
@@ -157,7 +158,7 @@ class RoundTwo(Round):
     def as_text(self, values: Values) -> object:
         return {
             it["name"]: {it["type"]: [*map(repr, values[it["name"]])]}
-            for it in self.fields["vectors"]
+            for it in self.vectors
         }
 
     def vector(

@@ -45,6 +45,8 @@ pub enum AbsenceReason {
     Refused,
     /// It has used all of its attempts in a private campaign, and has left.
     OutOfAttempts,
+    /// It has been found to spoil sums, and is kept out until an administrator readmits it.
+    Suspended,
     /// A reason that this release does not know.
     #[serde(other)]
     Unknown,
@@ -59,6 +61,18 @@ pub struct AbsenceReport {
     /// An explanation for people.
     #[schema(max_length = 500)]
     pub detail: String,
+}
+
+/// A client that the coordinator keeps out of a campaign, because it has spoiled sums.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
+pub struct Suspension {
+    /// The client's id.
+    pub client: ClientId,
+    /// The evidence against it, for people.
+    pub detail: String,
+    /// When it was suspended.
+    pub created_at: DateTime<Utc>,
 }
 
 words!(AbsenceReason);

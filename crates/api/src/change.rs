@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa::ToSchema;
 
-use crate::CampaignSpec;
+use crate::{CampaignSpec, Spoilers};
 
 /// New values for some of a campaign's terms. Whatever is left out stays as it is.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -24,6 +24,9 @@ pub struct CampaignChange {
     pub settings: Map<String, Value>,
     /// Changes to the timeouts, which count from the next phase.
     pub timeouts: TimeoutChanges,
+    /// What the coordinator does about a client that keeps making sums invalid.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub spoilers: Option<Spoilers>,
 }
 
 /// New values for some of a campaign's timeouts, in milliseconds. Those left out stay as they are.
@@ -53,6 +56,7 @@ impl CampaignChange {
         spec.min_roster = self.min_roster.or(spec.min_roster);
         spec.max_roster = self.max_roster.unwrap_or(spec.max_roster);
         spec.upload_quorum = self.upload_quorum.or(spec.upload_quorum);
+        spec.spoilers = self.spoilers.unwrap_or(spec.spoilers);
         for (key, value) in &self.settings {
             match value {
                 Value::Null => spec.settings.remove(key),

@@ -103,6 +103,7 @@ codes! {
     Forbidden = 403, "The token's role does not allow this";
     InvalidInvitation = 403, "The invitation is unknown, expired, revoked or used up";
     NotAdmitted = 403, "The campaign has a list of members, and this client is not on it";
+    Suspended = 403, "The campaign has suspended this client for spoiling sums";
     QuotaExceeded = 403, "The tenant has reached one of its quotas";
     NotFound = 404, "There is no such thing in this tenant";
     MethodNotAllowed = 405, "The path does not take this method";

@@ -34,6 +34,9 @@ pub enum RoundKind {
     Train,
     /// Sites answer a question or evaluate a model, and the round publishes sums. It has no upload.
     Sum,
+    /// Some clients mask and seal zeros, to find one that is broken. It publishes nothing, and is
+    /// void if the zeros do not add up.
+    Probe,
     /// A kind that this release does not know.
     #[serde(other)]
     Unknown,

@@ -39,6 +39,16 @@ pub struct Poll {
     pub weight: Option<u64>,
 }
 
+/// The query parameter with which a client says what it can do beyond its campaign's protocol.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct Abilities {
+    /// Whether the client takes part in `probe` rounds. Only such a client is drawn for one.
+    #[serde(default)]
+    #[param(required = false)]
+    pub probes: bool,
+}
+
 /// The query parameter that says which of a client's sessions is making a request in a round.
 #[derive(Clone, Debug, Serialize, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
@@ -101,7 +111,7 @@ pub enum Task {
         #[serde(default, skip_serializing_if = "Option::is_none")]
         waiting_for: Option<Wait>,
     },
-    /// Fetch the round's model, train, and send an upload.
+    /// Fetch the round's model, train, and send an upload. In a `probe` round, upload zeros.
     Train {
         /// The round's number.
         round: u64,
@@ -109,7 +119,8 @@ pub enum Task {
         descriptor: Opaque,
         /// The client's weight in this round.
         weight: u32,
-        /// The key that decrypts the round's model, encrypted for this client.
+        /// The key that decrypts the round's model, encrypted for this client. It is empty only
+        /// in a `probe` round.
         wrapped_key: Opaque,
         /// The clients that were drawn, so that a client can check them against its pinned peers
         /// before it trains. It is left out if there are more than 256.

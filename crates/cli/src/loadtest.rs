@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, value_parser};
 use keyfold_config::{CREDENTIAL, secrets};
 use keyfold_host::LocalServices;
-use keyfold_measure::{Dropouts, InitialModel, LoadTest, MAX_VOIDS_IN_A_ROW, Report};
+use keyfold_measure::{Dropouts, InitialModel, LoadTest, Report};
 
 use crate::output::{Output, StageBar, table};
 use crate::target::TrustFlags;
@@ -42,6 +42,9 @@ pub(crate) struct Loadtest {
     #[arg(long, value_name = "P", default_value = "0", value_parser = share)]
     #[arg(allow_negative_numbers = true)]
     late_dropout: f64,
+    /// How many clients send false messages. The test goes on until they are suspended
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    spoilers: u32,
     /// A deployment, for which KEYFOLD_CREDENTIAL has the operator's credential or an
     /// administrator's [default: services in this process]
     #[arg(long)]
@@ -57,6 +60,7 @@ impl Loadtest {
             dropouts: self.dropouts()?,
             roster: self.roster.unwrap_or(self.clients),
             rounds: self.rounds,
+            spoilers: self.spoilers,
             model: self.model.map_or(synthetic, InitialModel::File),
         };
         let progress = Arc::new(StageBar::new());
@@ -75,8 +79,10 @@ impl Loadtest {
         };
         output.print(&report, describe(&report))?;
         ensure!(report.wrong_sums == 0, "{} published models are wrong", report.wrong_sums);
-        let is_complete = report.rounds_published == self.rounds as usize;
-        ensure!(is_complete, "gave up after {MAX_VOIDS_IN_A_ROW} void rounds in a row");
+        let is_complete = report.rounds_published >= self.rounds as usize;
+        ensure!(is_complete, "gave up after too many void rounds in a row");
+        let missed = self.spoilers - report.spoilers_suspended;
+        ensure!(missed == 0, "{missed} of the spoilers were not suspended");
         Ok(())
     }
 
@@ -86,6 +92,10 @@ impl Loadtest {
         let [early, late] = [self.dropout, self.late_dropout]
             .map(|share| (share * f64::from(clients)).round() as u32);
         ensure!(early + late + 2 <= clients, "--dropout must leave at least 2 of the clients");
+        ensure!(
+            self.spoilers <= clients - early - late - 2,
+            "--spoilers must leave at least 2 honest clients"
+        );
         Ok(Dropouts { clients, early, late })
     }
 }
@@ -97,8 +107,14 @@ fn describe(report: &Report) -> String {
         let [p50, p90, p99, max] = [it.p50, it.p90, it.p99, it.max].map(|x| format!("{x:.3}"));
         rows.push([name, p50, p90, p99, max]);
     }
+    let suspended = match (report.spoilers_suspended, report.honest_suspended) {
+        (0, 0) => String::new(),
+        (spoilers, honest) => {
+            format!("Spoilers suspended: {spoilers}. Honest clients suspended: {honest}.\n")
+        }
+    };
     format!(
-        "Rounds: {} published, {} void, {} with a wrong sum, in {:.1} s.\n\
+        "Rounds: {} published, {} void, {} with a wrong sum, in {:.1} s.\n{suspended}\
              Updates left out although their clients stayed: {}.\n\n{}\n\n\
              {:.1} updates and {:.0} values a second. {:.1} MB went up, and {:.1} MB down.",
         report.rounds_published,

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::{
-    Digest, ExchangeKey, MAX_HOLDERS, Packing, RoundId, SealShape, SealTerms, Version, residues,
+    Digest, ExchangeKey, MAX_HOLDERS, MAX_PROBE_ROSTER, Packing, RoundId, SealShape, SealTerms,
+    Version, residues,
 };
 
 /// The largest roster. Clients are numbered from 1, and the numbers must be distinct and non-zero
@@ -55,6 +56,8 @@ pub enum RoundKind {
     Train,
     /// Sites answer a request with exact numbers, and the round publishes their sums.
     Sum,
+    /// Clients send zeros, and the round shows whether those add up.
+    Probe,
 }
 
 /// The terms of one `train` round. It is sent as JSON, and the hash of those exact bytes is the round's id.
@@ -155,6 +158,9 @@ pub enum DescriptorError {
     /// The list of a `sum` round is too long, or its identities are not sorted and distinct.
     #[error("the round's list must be up to {MAX_HOLDERS} distinct identities, in order")]
     List,
+    /// A probe's roster is empty or too large.
+    #[error("a probe has from 1 to {MAX_PROBE_ROSTER} clients, and not {0}")]
+    ProbeRoster(u32),
     /// Its terms of privacy are not valid, or do not fit the rest of it.
     #[error(transparent)]
     Privacy(#[from] PrivacyError),

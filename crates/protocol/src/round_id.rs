@@ -29,8 +29,16 @@ pub struct RoundId {
 
 impl RoundId {
     pub(crate) fn of(version: Version, descriptor: &[u8]) -> Self {
+        Self::hashed(version, "descriptor", descriptor)
+    }
+
+    pub(crate) fn of_probe(version: Version, descriptor: &[u8]) -> Self {
+        Self::hashed(version, "probe descriptor", descriptor)
+    }
+
+    fn hashed(version: Version, label: &str, descriptor: &[u8]) -> Self {
         let mut hasher = blake3::Hasher::new();
-        hasher.update(&labelled(version, "descriptor", &[])).update(descriptor);
+        hasher.update(&labelled(version, label, &[])).update(descriptor);
         Self { hash: hasher.finalize().into(), version }
     }
 }

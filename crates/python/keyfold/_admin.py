@@ -130,6 +130,7 @@ class Admin:
         min_roster: int | None = None,
         max_roster: int | None = None,
         upload_quorum: int | None = None,
+        spoilers: str | None = None,
         settings: Mapping[str, Any] | None = None,
         timeouts: Mapping[str, Duration | str] | None = None,
     ) -> Campaign:
@@ -138,6 +139,7 @@ class Admin:
             "min_roster": min_roster,
             "max_roster": max_roster,
             "upload_quorum": upload_quorum,
+            "spoilers": spoilers,
             "settings": dict(settings or {}),
             "timeouts": dict(_terms.timeout(*it) for it in (timeouts or {}).items()),
         }
@@ -321,6 +323,11 @@ class Admin:
     def expel(self, campaign: Campaign | str, client: Client | str) -> None:
         """Takes a client or an identity off a campaign's list."""
         self._set_member("expel", campaign, client)
+
+    def readmit(self, campaign: Campaign | str, client: Client | str) -> None:
+        """Lifts the suspension of a client that spoiled sums. Its site must then start it again."""
+        id = self._campaign(campaign)
+        self._do("readmit", id=id, client=self._client(_id(client)))
 
     # Tenants and credentials. `tenant` is for the operator, and is otherwise the credential's own.
 

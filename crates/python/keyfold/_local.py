@@ -17,7 +17,7 @@ from keyfold.errors import KeyfoldError, SettingError
 
 _MAX_CLIENTS = 100
 #: An evaluation may take three void rounds to find a scale that has room for its sums.
-_VOIDS_IN_A_ROW = {"train": 3, "sum": 4}
+_VOIDS_IN_A_ROW = {"train": 3, "sum": 4, "probe": None}
 _SEE_WARNING = "If a site's predictions were at fault, its warning in the log says why"
 _POLL_SECONDS = 0.2
 #: How long a simulation that has failed waits for clients that are in the middle of a pass.

@@ -234,7 +234,7 @@ class Absence:
         client: Its id, or None for an identity that has been admitted but has not enrolled.
         name: Its name, if it has one.
         reason: `not_joined`, `not_admitted`, `offline`, `late`, `sat_out`, `refused` or
-            `out_of_attempts`.
+            `out_of_attempts`. It is `suspended` for a client that has spoiled sums.
         detail: The cause, for people. For `refused` and `sat_out`, these are the client's own
             words.
         since: When the absence began, if that is known.
@@ -533,6 +533,7 @@ class AuditEntry:
         action: A kind of resource and a verb, such as `campaign.start`.
         subject: The id of that resource.
         detail: More about it, for people. The wording may change.
+        person: After single sign-on, the `name`, `issuer` and `subject` of who did it.
     """
 
     number: int
@@ -542,6 +543,7 @@ class AuditEntry:
     action: str
     subject: str
     detail: str | None
+    person: dict[str, str] | None = None
 
 
 def _convert(kind: Any, value: Any) -> Any:

@@ -100,6 +100,7 @@ impl Admin {
             members(id: CampaignId) => (id);
             admit(id: CampaignId, client: ClientId) => (id, client);
             expel(id: CampaignId, client: ClientId) => (id, client);
+            readmit(id: CampaignId, client: ClientId) => (id, client);
             admit_identity(id: CampaignId, identity: Identity) => (id, identity, None);
             admit_all(id: CampaignId, pin_file: PathBuf) => (id, &Pins::load(pin_file)?);
             expel_identity(id: CampaignId, identity: Identity) => (id, identity);

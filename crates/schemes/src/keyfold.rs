@@ -7,10 +7,10 @@ use keyfold_model::numbers::{NamedValues, ValueError};
 use keyfold_protocol::client::{
     self, AcceptedRound, AcceptedSum, Answered, Holder, Prepared, Refusal,
 };
-use keyfold_protocol::server::{PartSum, SealSum, SecretSum, UnmaskError, Unmasker};
+use keyfold_protocol::server::{self, PartSum, SealSum, SecretSum, UnmaskError, Unmasker};
 use keyfold_protocol::{
-    Capsule, Challenge, CheckedDescriptor, CheckedSum, Committee, Digest, Identity, MessageError,
-    Response, RoundKey, SchemeId, Seal, SealTerms, ServerKey, Version, system_rng,
+    Capsule, Challenge, CheckedDescriptor, CheckedProbe, CheckedSum, Committee, Digest, Identity,
+    MessageError, Response, RoundKey, SchemeId, Seal, SealTerms, ServerKey, Version, system_rng,
 };
 
 use crate::*;
@@ -62,6 +62,32 @@ impl ClientRole for Keyfold {
     }
 }
 
+/// Starts a `probe` round, which only this scheme has. Returns the upload, and the next step.
+pub fn probe(
+    client: &mut client::Client,
+    descriptor: &[u8],
+) -> Result<(Box<dyn Upload>, ClientStep), Refusal> {
+    let (upload, prepared) = client.probe(descriptor, &mut system_rng())?;
+    Ok((Box::new(MaskedZeros(upload)), roll_call_step(prepared)))
+}
+
+/// The upload of a probe, which has one part.
+struct MaskedZeros(Vec<u8>);
+
+impl Upload for MaskedZeros {
+    fn parts(&self) -> u32 {
+        1
+    }
+
+    fn part(&self, _: u32) -> Vec<u8> {
+        self.0.clone()
+    }
+
+    fn remarks(&self) -> UpdateSummary {
+        UpdateSummary::default()
+    }
+}
+
 fn roll_call_step(client: Prepared) -> ClientStep {
     ClientStep::new(|_| {
         let (message, answered) = client.answer(&mut system_rng());
@@ -101,6 +127,10 @@ impl CoordinatorRole for Keyfold {
 
     fn plan_sum(&self, inputs: QuestionInputs<'_>) -> Result<RoundPlan, BoxError> {
         inputs.plan()
+    }
+
+    fn plan_probe(&self, basis: RoundBasis<'_>, roster: u32) -> Result<RoundPlan, BoxError> {
+        basis.plan_probe(self.id(), roster)
     }
 
     /// The largest seal is 1.4 MB in version 1, and 6.8 MB in version 2.
@@ -194,6 +224,18 @@ impl AggregatorRole for Keyfold {
             secret_sum(CheckedSum::parse(descriptor)?.seal_terms(), sealed)?;
         Ok(Totals { sums: values, noise })
     }
+
+    fn check_probe(
+        &self,
+        round: &CheckedProbe,
+        sealed: SealInputs<'_>,
+        parts: &[StoredPart],
+        uploads: Contents<'_>,
+    ) -> Result<(), SumError> {
+        let secrets = secret_sum(round.seal_terms(), sealed)?;
+        let sum = add_up(PartSum::of_probe(round), parts, uploads)?;
+        server::check_probe(round, secrets, &sum).map_err(classify)
+    }
 }
 
 /// Adds up the cohort's seals, and removes all of their pads.
@@ -217,7 +259,15 @@ fn part_sum(
     parts: &[StoredPart],
     contents: Contents<'_>,
 ) -> Result<PartSum, BoxError> {
-    let mut sum = PartSum::new(round, number, parts.first().ok_or("a part has no uploads")?.bytes);
+    let bytes = parts.first().ok_or("a part has no uploads")?.bytes;
+    add_up(PartSum::new(round, number, bytes), parts, contents)
+}
+
+fn add_up(
+    mut sum: PartSum,
+    parts: &[StoredPart],
+    contents: Contents<'_>,
+) -> Result<PartSum, BoxError> {
     for batch in parts.chunks(PartSum::BATCH) {
         let contents = contents.take(batch.len()).collect::<Result<Vec<_>, _>>()?;
         let checks = contents.iter().zip(batch).map(|(bytes, part)| match part.is_checked {

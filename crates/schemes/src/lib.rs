@@ -16,6 +16,7 @@ mod roles;
 use keyfold_api::CampaignSpec;
 use keyfold_protocol::{SchemeId, Version};
 
+pub use self::keyfold::probe;
 pub use self::plan::*;
 pub use self::roles::*;
 

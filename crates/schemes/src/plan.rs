@@ -5,8 +5,8 @@ use keyfold_model::encoding::private::{Estimates, PrivateSum};
 use keyfold_model::encoding::{Encoding, Layout, Range, RangeHistory};
 use keyfold_model::{Schema, Tied};
 use keyfold_protocol::{
-    CheckedDescriptor, CheckedSum, Descriptor, Digest, ExchangeKey, Identity, ModelRef, Parts,
-    RoundId, SchemeId, SealShape, SumDescriptor, Version, server,
+    CheckedDescriptor, CheckedProbe, CheckedSum, Descriptor, Digest, ExchangeKey, Identity,
+    ModelRef, Parts, ProbeDescriptor, RoundId, SchemeId, SealShape, SumDescriptor, Version, server,
 };
 use serde::{Deserialize, Serialize};
 
@@ -75,7 +75,7 @@ pub struct RoundPlan {
     pub kind: RoundKind,
     /// The model that each member receives, if any.
     pub model: Option<ModelRef>,
-    /// The number of bits for each value of an upload, or 0 if there is none.
+    /// The number of bits for each value of an upload, or 0 if that holds no update.
     pub precision: u32,
     /// What each seal hides.
     pub shape: SealShape,
@@ -153,6 +153,34 @@ impl QuestionInputs<'_> {
             cohort_rules: CohortRules {
                 min_cohort: sites,
                 max_key_holders: sites,
+                spares: Some(0),
+                most_spares: None,
+            },
+        })
+    }
+}
+
+impl RoundBasis<'_> {
+    /// Plans a `probe` round. Every member is a key holder that must respond, so all are tested.
+    pub(crate) fn plan_probe(self, scheme: SchemeId, roster: u32) -> Result<RoundPlan, BoxError> {
+        let Self { campaign, number, nonce, opening_key, .. } = self;
+        let (kind, campaign) = (keyfold_protocol::RoundKind::Probe, campaign.id.0);
+        let descriptor =
+            ProbeDescriptor { scheme, kind, campaign, round: number, nonce, opening_key, roster }
+                .to_bytes();
+        let round = CheckedProbe::parse(&descriptor)?;
+        Ok(RoundPlan {
+            descriptor,
+            id: round.id(),
+            number,
+            kind: RoundKind::Probe,
+            model: None,
+            precision: 0,
+            shape: round.seal_terms().shape(),
+            parts: round.parts(),
+            cohort_rules: CohortRules {
+                min_cohort: 1,
+                max_key_holders: roster,
                 spares: Some(0),
                 most_spares: None,
             },

@@ -44,8 +44,8 @@ pub use keyfold_api::{
     Metric, ModelVersion, NewCredential, NewQuestion, Optimiser, OptimiserName, Outcome,
     Participation, Person, Phase, PhaseProgress, Plot, Privacy, PrivacyStatus, Problem, Progress,
     Question, QuestionId, QuestionStatus, Retention, Role, Round, RoundDetail, RoundKind,
-    RoundStatus, SchemeName, Secret, SignOn, StudyResult, Tenant, TenantId, TimeoutChanges,
-    Timeouts, Void, VoidReason, Wait, Weighting,
+    RoundStatus, SchemeName, Secret, SignOn, Spoilers, StudyResult, Suspension, Tenant, TenantId,
+    TimeoutChanges, Timeouts, Void, VoidReason, Wait, Weighting,
 };
 pub use keyfold_evaluation::Predictions;
 pub use keyfold_model::encoding::Metrics;

@@ -89,7 +89,9 @@ pub fn round_ended(round: &Round) {
     let outcome = round.void.as_ref().map_or(PUBLISHED.into(), |void| void.reason.to_string());
     METRICS.rounds.with_label_values(&[outcome]).inc();
     METRICS.upload_bytes.inc_by(round.upload_bytes * u64::from(round.participation.uploaded));
-    if let (None, Some(end)) = (&round.void, round.ended_at) {
+    if let (None, Some(end)) = (&round.void, round.ended_at)
+        && round.kind != keyfold_api::RoundKind::Probe
+    {
         METRICS.round_seconds.observe((end - round.opened_at).as_seconds_f64());
         METRICS.updates.inc_by(round.participation.sealed.into());
     }

@@ -9,7 +9,7 @@ use keyfold_api::{Campaign, Clipping, Outcome, TenantId, Void, VoidReason};
 use keyfold_model::Model;
 use keyfold_model::encoding::RoundResult;
 use keyfold_model::encoding::private::NoisyFigures;
-use keyfold_protocol::CheckedDescriptor;
+use keyfold_protocol::{CheckedDescriptor, CheckedProbe};
 use keyfold_schemes::SumError;
 use keyfold_service::metrics;
 use keyfold_store::blobs::{Blob, Path};
@@ -110,6 +110,11 @@ impl Aggregator {
         let work = self.stores.catalog.work(job).await?;
         let opening_secret = self.opening_secret(campaign.id).await?;
         let sealed = SealedSum { scheme, blobs: self.stores.blobs.clone(), work, opening_secret };
+        if let Ok(probe) = CheckedProbe::parse(&sealed.work.descriptor.0) {
+            let checked = tokio::task::spawn_blocking(move || sealed.check_probe(&probe)).await;
+            checked.map_err(|error| Error::Io(io::Error::from(error)))??;
+            return Ok(self.stores.catalog.pass_probe(job.lease, Utc::now()).await?);
+        }
         match sealed.work.parts.is_empty() {
             true => self.publish_totals(&campaign, sealed, job.lease).await,
             false => self.publish(campaign, sealed, job).await,

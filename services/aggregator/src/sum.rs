@@ -7,7 +7,7 @@ use keyfold_api::Campaign;
 use keyfold_model::encoding::private::Estimates;
 use keyfold_model::encoding::{Averager, RoundResult};
 use keyfold_model::{Model, Optimiser, RunningStatistics, ServerModel, file};
-use keyfold_protocol::{CheckedDescriptor, Digest, Digesting};
+use keyfold_protocol::{CheckedDescriptor, CheckedProbe, Digest, Digesting};
 use keyfold_schemes::{
     BoxError, Contents, Scheme, SealInputs, StoredPart, SumError, SumInputs, Totals,
 };
@@ -40,6 +40,17 @@ impl SealedSum {
     /// Finds the sums of a `sum` round. It blocks, so it needs a thread of its own.
     pub(crate) fn total(&self) -> Result<Totals, SumError> {
         self.scheme.total(&self.work.descriptor.0, self.inputs(&mut self.seals())?)
+    }
+
+    /// Checks that a probe's zeros add up. It blocks, so it needs a thread of its own.
+    pub(crate) fn check_probe(&self, round: &CheckedProbe) -> Result<(), SumError> {
+        let uploads = self.work.parts.concat();
+        self.scheme.check_probe(
+            round,
+            self.inputs(&mut self.seals())?,
+            &stored_parts(&self.blobs, &uploads),
+            &mut self.blobs.read_each(uploads.iter()).map(|part| Ok(part?)),
+        )
     }
 
     fn inputs<'a>(&'a self, seals: Contents<'a>) -> Result<SealInputs<'a>, BoxError> {

@@ -29,6 +29,7 @@ mod round;
 mod routes;
 #[cfg(test)]
 mod simulation;
+mod spoilers;
 mod warnings;
 
 use std::sync::Arc;

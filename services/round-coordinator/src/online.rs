@@ -18,6 +18,9 @@ pub(crate) struct Presence {
     /// When the heartbeat came. A replica of the first release does not record that.
     #[serde(default)]
     pub heard_at: Option<Time>,
+    /// Whether the client has said that it takes part in `probe` rounds.
+    #[serde(default)]
+    pub takes_probes: bool,
 }
 
 /// Access to the set of one campaign's clients that are online, in the live store.
@@ -210,8 +213,13 @@ mod tests {
         let at = |seconds| Time::UNIX_EPOCH + Duration::from_secs(seconds);
         for number in 0..1000 {
             let (id, expires_at) = (Uuid::from_u128(number), at(if number < 12 { 9 } else { 5 }));
-            let presence =
-                Presence { session: SessionId(id), weight: 1, expires_at, heard_at: None };
+            let presence = Presence {
+                session: SessionId(id),
+                weight: 1,
+                expires_at,
+                heard_at: None,
+                takes_probes: false,
+            };
             online.beat(ClientId(id), presence, false, at(0)).await.unwrap();
         }
         assert_eq!(online.some(10, at(1)).await.unwrap().len(), 20);

@@ -9,8 +9,10 @@ use keyfold_store::Result;
 use rand::seq::IteratorRandom;
 
 use crate::Coordinator;
-use crate::online::OnlineSet;
+use crate::driver::Findings;
+use crate::online::{OnlineSet, Presence};
 use crate::round::{ClientSet, RosterEntry, roster};
+use crate::spoilers::Investigation;
 
 /// The clients of a new round: their records in the catalog and their roster entries.
 ///
@@ -18,6 +20,8 @@ use crate::round::{ClientSet, RosterEntry, roster};
 pub(crate) struct Roster {
     pub members: Vec<Client>,
     pub entries: BTreeMap<ClientId, RosterEntry>,
+    /// If an investigation has chosen these clients, its state with that choice.
+    pub investigation: Option<Investigation>,
 }
 
 /// Why a campaign's list cannot take part in a sum just now, for its tenant.
@@ -31,49 +35,87 @@ impl Roster {
 
 impl Coordinator {
     /// Draws a roster from the online set, unless too few of the campaign's members are online.
+    ///
+    /// A training round gives its number as `training`, and a search for spoilers may then choose.
     pub(crate) async fn draw(
         &self,
         campaign: &Campaign,
+        findings: &Findings,
+        training: Option<u64>,
         left_out: &[ClientId],
     ) -> Result<Option<Roster>> {
+        let (spec, online) = (&campaign.spec, OnlineSet::of(&self.live, campaign.id));
+        let quorum = spec.quorum_without(findings.suspended.len());
         // Counting is cheap. Without it, each client's arrival would cost a read of all the others.
-        let online = OnlineSet::of(&self.live, campaign.id);
-        if online.at_most().await? < campaign.spec.quorum() as usize {
+        if online.at_most().await? < quorum as usize {
             return Ok(None);
         }
-        let online =
-            online.some(campaign.spec.max_roster as usize + left_out.len(), Utc::now()).await?;
+        let searching = training.filter(|_| findings.investigation.is_searching(spec));
+        let online = match searching {
+            Some(_) => online.all(Utc::now()).await?,
+            None => online.some(spec.max_roster as usize + left_out.len(), Utc::now()).await?,
+        };
         let mut ids = ClientSet::from_iter(online.keys().copied());
+        findings.suspended.iter().for_each(|id| _ = ids.remove(id));
         if let Some(terms) = campaign.spec.privacy_terms() {
             let all = Vec::from_iter(online.keys().copied());
             for id in self.catalog.out_of_attempts(campaign.id, terms.attempts, &all).await? {
                 ids.remove(&id);
             }
         }
-        let Some(drawn) = roster::draw(&campaign.spec, &ids, left_out, &mut system_rng()) else {
-            return Ok(None);
-        };
-        let Some(members) = self.still_members(campaign, &drawn).await? else { return Ok(None) };
+        let Some(eligible) = roster::eligible(spec, quorum, ids, left_out) else { return Ok(None) };
+        let chosen = searching.and_then(|number| {
+            let mut investigation = findings.investigation.clone();
+            let drawn = investigation.draw_training(number, spec, &eligible, &mut system_rng())?;
+            Some((drawn, investigation))
+        });
+        let (drawn, investigation) = chosen.unzip();
+        let drawn = drawn.unwrap_or_else(|| roster::draw(spec, &eligible, &mut system_rng()));
+        Ok(self
+            .roster_of(campaign, &drawn, &online)
+            .await?
+            .map(|it| Roster { investigation, ..it }))
+    }
+
+    /// The roster of these clients, which are all `online`, unless some are members no longer.
+    pub(crate) async fn roster_of(
+        &self,
+        campaign: &Campaign,
+        drawn: &[ClientId],
+        online: &BTreeMap<ClientId, Presence>,
+    ) -> Result<Option<Roster>> {
+        let Some(members) = self.still_members(campaign, drawn).await? else { return Ok(None) };
         let entry = |&Client { id, identity, .. }| {
             (id, RosterEntry { session: online[&id].session, identity, weight: online[&id].weight })
         };
-        Ok(Some(Roster { entries: members.iter().map(entry).collect(), members }))
+        Ok(Some(Roster {
+            entries: members.iter().map(entry).collect(),
+            members,
+            investigation: None,
+        }))
     }
 
     /// The campaign's list as the roster of a `sum` round, if all of its sites are online. Until a
     /// round has fixed the list, this is only a proposal. A campaign without one list gets a draw.
-    pub(crate) async fn sites(&self, campaign: &Campaign) -> Result<Result<Roster, ListNotReady>> {
+    pub(crate) async fn sites(
+        &self,
+        campaign: &Campaign,
+        findings: &Findings,
+    ) -> Result<Result<Roster, ListNotReady>> {
         let not_ready = |cause: String| Ok(Err(ListNotReady(cause)));
         if !campaign.spec.has_one_list() {
             let too_few =
                 || ListNotReady(format!("fewer than {} sites are online", campaign.spec.quorum()));
-            return Ok(self.draw(campaign, &[]).await?.ok_or_else(too_few));
+            return Ok(self.draw(campaign, findings, None, &[]).await?.ok_or_else(too_few));
         }
         let mut list = match self.proposed_list(campaign).await? {
             Ok(list) => list,
             Err(cause) => return Ok(Err(cause)),
         };
         list.sort_unstable();
+        if list.iter().any(|site| findings.suspended.contains(site)) {
+            return not_ready("one of its sites is suspended, and must be readmitted".into());
+        }
         let Some(members) = self.still_members(campaign, &list).await? else {
             return not_ready(
                 "one of its sites has been revoked, so it needs a new campaign".into(),
@@ -87,7 +129,7 @@ impl Coordinator {
             let online = sessions.iter().flatten().count();
             return not_ready(format!("only {online} of its {} sites are online", list.len()));
         };
-        Ok(Ok(Roster { members, entries }))
+        Ok(Ok(Roster { members, entries, investigation: None }))
     }
 
     /// The listed members, or else the list that has been fixed, or else some who are online.

@@ -3,17 +3,35 @@
 use keyfold_model::encoding::{Averager, Metrics, Update};
 use keyfold_model::{Optimiser, RunningStatistics, ServerModel};
 use keyfold_protocol::server::{PartSum, UploadCheck};
-use keyfold_protocol::{CheckedDescriptor, CheckedSum, Digest};
+use keyfold_protocol::{
+    CheckedDescriptor, CheckedProbe, CheckedSum, Descriptor, Digest, ProbeDescriptor, RoundKind,
+};
 
 use crate::fixture::{FIXTURE, FIXTURE_2, RoundFixture, SUM, accept_sum, rng, site_values};
 use crate::sealing;
 
 pub(crate) fn descriptors() -> Vec<Vec<u8>> {
     let [one, two] = [&FIXTURE, &FIXTURE_2].map(|it| it.round.descriptor().to_bytes());
-    vec![one, two, SUM.descriptor().to_bytes()]
+    let Descriptor { scheme, campaign, round, nonce, opening_key, roster, .. } =
+        FIXTURE.round.descriptor().clone();
+    let probe = ProbeDescriptor {
+        scheme,
+        kind: RoundKind::Probe,
+        campaign,
+        round,
+        nonce,
+        opening_key,
+        roster,
+    };
+    vec![one, two, SUM.descriptor().to_bytes(), probe.to_bytes()]
 }
 
 pub(crate) fn descriptor(input: &[u8]) -> bool {
+    if CheckedProbe::parse(input).is_ok() {
+        let has_data = CheckedDescriptor::parse(input).is_ok() || CheckedSum::parse(input).is_ok();
+        assert!(!has_data, "a probe's descriptor is also another kind's");
+        return true;
+    }
     let Ok(round) = CheckedDescriptor::parse(input) else {
         let accepted = accept_sum(0, input);
         return accepted.map(|it| it.contribute(Some(&site_values()), &mut rng(0))).is_ok();

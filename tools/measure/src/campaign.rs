@@ -13,7 +13,10 @@ use crate::progress::Progress;
 use crate::updates::{ExpectedMean, SyntheticClient};
 
 /// A load test gives up after this many void rounds with no published one between them.
-pub const MAX_VOIDS_IN_A_ROW: usize = 6;
+const MAX_VOIDS_IN_A_ROW: usize = 6;
+const MAX_VOIDS_IN_A_SEARCH: usize = 32;
+/// It stops waiting for spoilers to be suspended after this many rounds for each.
+const MAX_ROUNDS_FOR_A_SPOILER: usize = 200;
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 /// A load test's campaign on a deployment, with the clients that take part in it.
@@ -53,16 +56,18 @@ impl TestCampaign {
 
         self.progress.start("Rounds", wanted.into());
         let (mut rounds, mut published, mut voids) = (Vec::new(), 0, 0);
-        while published < wanted && voids < MAX_VOIDS_IN_A_ROW {
+        let most_voids =
+            if self.fleet.spoilers > 0 { MAX_VOIDS_IN_A_SEARCH } else { MAX_VOIDS_IN_A_ROW };
+        while voids < most_voids && (published < wanted || self.is_searching(&rounds).await?) {
             match self.admin.round(self.id, rounds.len() as u64 + 1).await {
                 Ok(detail) if detail.round.status.has_ended() => {
                     if let Some(void) = &detail.round.void {
                         self.progress
                             .note(&format!("Round {} is void: {void}", detail.round.number));
                         voids += 1;
-                    } else {
+                    } else if detail.round.outcome.is_some() {
                         (published, voids) = (published + 1, 0);
-                        self.progress.set(published.into());
+                        self.progress.set(published.min(wanted).into());
                     }
                     rounds.push(detail);
                 }
@@ -73,10 +78,21 @@ impl TestCampaign {
                 Err(error) => return Err(error.into()),
             }
         }
-        if voids > 0 {
+        if voids > 0 || self.fleet.spoilers > 0 {
             self.admin.stop(self.id).await?;
         }
         Ok(rounds)
+    }
+
+    /// Whether the search for the spoilers goes on beyond these rounds.
+    async fn is_searching(&self, rounds: &[RoundDetail]) -> Result<bool> {
+        let spoilers = self.fleet.spoilers as usize;
+        if rounds.len() >= MAX_ROUNDS_FOR_A_SPOILER * spoilers {
+            return Ok(false);
+        }
+        let suspensions = self.admin.suspensions(self.id).await?;
+        let (last, reached) = (suspensions.get(spoilers - 1), rounds.last());
+        Ok(last.zip(reached).is_none_or(|(last, it)| it.round.opened_at < last.created_at))
     }
 
     /// Waits a moment for the next round, and fails if that can never start.

@@ -8,10 +8,11 @@ use std::time::Instant;
 
 use anyhow::{Context, Result};
 use keyfold_sdk::{
-    CampaignId, ClientId, Event, KeyFile, Participant, Phase, Policy, Secret, Server,
+    CampaignId, ClientId, Code, Event, KeyFile, Participant, Phase, Policy, Secret, Server,
 };
 use tokio::sync::Semaphore;
 
+use crate::spoiler::spoil_in_turn;
 use crate::updates::SyntheticClient;
 
 /// How many clients enrol at once. More would only queue at the key registry.
@@ -50,9 +51,18 @@ pub(crate) struct Fleet {
     campaign: CampaignId,
     invitation: Secret,
     pub dropouts: Dropouts,
+    /// How many of the first clients send false messages.
+    pub spoilers: u32,
     /// Limits enrolment: a client holds a permit until it is first online.
     joining: Arc<Semaphore>,
     observations: Mutex<Observations>,
+}
+
+/// The numbers of clients that the coordinator has suspended.
+#[derive(Clone, Copy)]
+pub(crate) struct Suspended {
+    pub spoilers: u32,
+    pub honest: u32,
 }
 
 /// The enrolments, dropouts and latencies that a load test's clients have recorded.
@@ -61,6 +71,8 @@ pub(crate) struct Observations {
     pub enrolled: HashMap<ClientId, SyntheticClient>,
     /// How many clients have come online at least once.
     pub online: u32,
+    /// The clients that have been told that they are suspended.
+    pub suspended: Vec<SyntheticClient>,
     /// How many clients dropped out on purpose, by round number.
     pub left: HashMap<u64, u32>,
     /// The seconds that clients spent in each phase, up to the start of their next. The response
@@ -74,13 +86,25 @@ impl Fleet {
         campaign: CampaignId,
         invitation: Secret,
         dropouts: Dropouts,
+        spoilers: u32,
     ) -> Self {
         let (joining, observations) = (Arc::new(Semaphore::new(MAX_JOINING)), Mutex::default());
-        Self { server, campaign, invitation, dropouts, joining, observations }
+        Self { server, campaign, invitation, dropouts, spoilers, joining, observations }
     }
 
     pub(crate) fn observations(&self) -> MutexGuard<'_, Observations> {
         self.observations.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn is_spoiler(&self, SyntheticClient(client): SyntheticClient) -> bool {
+        client < self.spoilers
+    }
+
+    /// How many spoilers have been suspended, and how many honest clients.
+    pub(crate) fn suspended(&self) -> Suspended {
+        let suspended = &self.observations().suspended;
+        let spoilers = suspended.iter().filter(|&&client| self.is_spoiler(client)).count() as u32;
+        Suspended { spoilers, honest: suspended.len() as u32 - spoilers }
     }
 
     /// Runs one client until the campaign ends. It joins again after each dropout.
@@ -118,7 +142,18 @@ impl Fleet {
             };
             let participant =
                 participant.policy(Policy::default().min_cohort(2)).on_event(observer);
-            participant.run(client).await.with_context(|| format!("client {}", client.0))?;
+            let participant = if self.is_spoiler(client) {
+                participant.tamper(spoil_in_turn)
+            } else {
+                participant
+            };
+            match participant.run(client).await {
+                Err(error) if error.code() == Some(Code::Suspended) => {
+                    self.observations().suspended.push(client);
+                    break;
+                }
+                result => result.with_context(|| format!("client {}", client.0))?,
+            }
         }
         Ok(())
     }

@@ -14,10 +14,10 @@ mod meter;
 mod private_comparison;
 mod progress;
 mod report;
+mod spoiler;
 mod updates;
 
 pub use bench::{Costs, Variant, bench};
-pub use campaign::MAX_VOIDS_IN_A_ROW;
 pub use comparison::Comparison;
 pub use fleet::Dropouts;
 pub use loadtest::{InitialModel, LoadTest};
@@ -25,3 +25,4 @@ pub use meter::CpuMeter;
 pub use private_comparison::PrivateComparison;
 pub use progress::{Progress, UPLOADING};
 pub use report::{Percentiles, Report};
+pub use spoiler::{spoil, spoil_in_turn};

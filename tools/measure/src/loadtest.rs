@@ -28,6 +28,8 @@ pub struct LoadTest {
     pub roster: u32,
     /// How many rounds to publish.
     pub rounds: u32,
+    /// How many clients send false messages. The test also goes on until they are all suspended.
+    pub spoilers: u32,
     /// The model that the campaign starts from.
     pub model: InitialModel,
 }
@@ -72,7 +74,7 @@ impl LoadTest {
         progress: Arc<dyn Progress>,
     ) -> Result<TestCampaign> {
         let mut spec = CampaignSpec::new(name);
-        (spec.rounds, spec.min_cohort) = (Some(self.rounds), 2);
+        (spec.rounds, spec.min_cohort) = ((self.spoilers == 0).then_some(self.rounds), 2);
         (spec.min_roster, spec.max_roster) = (Some(self.roster), self.roster);
         let timeouts = &mut spec.timeouts;
         [timeouts.roll_call_ms, timeouts.seal_ms, timeouts.response_ms] = [PHASE_TIMEOUT_MS; 3];
@@ -81,7 +83,7 @@ impl LoadTest {
         let day = Duration::from_secs(86_400);
         let issued = admin.create_invitation(self.dropouts.clients, day).await?;
         let server = admin.server().clone().patience(PATIENCE);
-        let fleet = Arc::new(Fleet::new(server, id, issued.secret, self.dropouts));
+        let fleet = Arc::new(Fleet::new(server, id, issued.secret, self.dropouts, self.spoilers));
         Ok(TestCampaign { admin, id, invitation: issued.invitation.id, fleet, progress })
     }
 
@@ -90,7 +92,7 @@ impl LoadTest {
         let rounds = campaign.run(self.rounds).await?;
         let wrong_sums = campaign.check(&rounds).await?;
         let rounds = Vec::from_iter(rounds.into_iter().map(|detail| detail.round));
-        Ok(Report::new(&rounds, campaign.fleet.observations().clone(), size, wrong_sums))
+        Ok(Report::new(&rounds, &campaign.fleet, size, wrong_sums))
     }
 
     async fn upload_model(&self, campaign: &TestCampaign) -> Result<ModelSize> {

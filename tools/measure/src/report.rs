@@ -6,15 +6,19 @@ use keyfold_api::Time;
 use keyfold_sdk::{Participation, Phase, Round};
 use serde::Serialize;
 
-use crate::fleet::Observations;
+use crate::fleet::{Fleet, Observations};
 
 /// The results of a load test. It serialises as the output of `keyfold loadtest --json`.
 #[derive(Debug, Serialize)]
 pub struct Report {
     /// The rounds that made a new model.
     pub rounds_published: usize,
-    /// The rounds that ended without a new model.
+    /// The rounds that were void.
     pub rounds_void: usize,
+    /// The clients that sent false messages, and were suspended for it.
+    pub spoilers_suspended: u32,
+    /// The other clients that were suspended.
+    pub honest_suspended: u32,
     /// The published models that differ from the known mean.
     pub wrong_sums: usize,
     /// Updates that published rounds left out, although their clients did not drop out.
@@ -62,10 +66,12 @@ impl Report {
     /// Summarises `rounds`, which must all have ended.
     pub(crate) fn new(
         rounds: &[Round],
-        Observations { latencies, left, .. }: Observations,
+        fleet: &Fleet,
         model: ModelSize,
         wrong_sums: usize,
     ) -> Self {
+        let suspended = fleet.suspended();
+        let Observations { latencies, left, .. } = fleet.observations().clone();
         let started_at = rounds.first().map(|round| round.opened_at).unwrap_or_default();
         let (mut end, mut durations, mut updates) = (started_at, Vec::new(), 0.0);
         let mut updates_lost = 0;
@@ -86,7 +92,9 @@ impl Report {
         let total = |bytes: &dyn Fn(&Round) -> u64| rounds.iter().map(bytes).sum();
         Self {
             rounds_published,
-            rounds_void: rounds.len() - rounds_published,
+            rounds_void: rounds.iter().filter(|round| round.void.is_some()).count(),
+            spoilers_suspended: suspended.spoilers,
+            honest_suspended: suspended.honest,
             wrong_sums,
             updates_lost,
             round_seconds_p50: round_seconds.map(|it| it.p50),

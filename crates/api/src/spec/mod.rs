@@ -117,6 +117,9 @@ pub struct CampaignSpec {
     /// Gives differential privacy. All clients then weigh the same.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub privacy: Option<Privacy>,
+    /// What the coordinator does about a client that keeps making sums invalid.
+    #[serde(skip_serializing_if = "Spoilers::is_default")]
+    pub spoilers: Spoilers,
 }
 
 /// How much each client counts in the mean.
@@ -147,7 +150,30 @@ pub enum Membership {
     Unknown,
 }
 
-words!(Weighting, Membership);
+/// What the coordinator does about a client that keeps making sums invalid.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Spoilers {
+    /// It leaves suspects out of rosters until it can suspend one. Where it cannot, it probes.
+    #[default]
+    Search,
+    /// It only probes. That exposes nothing, but finds only a client that is broken.
+    Probe,
+    /// It does nothing.
+    Ignore,
+    /// A value from a newer server.
+    #[serde(other)]
+    Unknown,
+}
+
+impl Spoilers {
+    fn is_default(&self) -> bool {
+        *self == Self::default()
+    }
+}
+
+words!(Weighting, Membership, Spoilers);
 
 impl Default for CampaignSpec {
     fn default() -> Self {
@@ -183,6 +209,7 @@ impl Default for CampaignSpec {
             sites: None,
             share_final_model: None,
             privacy: None,
+            spoilers: Spoilers::Search,
         }
     }
 }
@@ -196,6 +223,13 @@ impl CampaignSpec {
     /// How many clients must be online for a round to open.
     pub fn quorum(&self) -> u32 {
         self.min_roster.unwrap_or(self.min_cohort)
+    }
+
+    /// The quorum once this many clients have been suspended. Rounds do not wait for those.
+    #[doc(hidden)]
+    pub fn quorum_without(&self, suspended: usize) -> u32 {
+        let suspended = suspended.try_into().unwrap_or(u32::MAX);
+        self.quorum().saturating_sub(suspended).max(self.min_cohort)
     }
 
     /// Whether a round can go on before all of its roster has uploaded or timed out.
@@ -240,11 +274,14 @@ impl CampaignSpec {
         self.protocol == 2 || self.has_sums() || self.privacy.is_some()
     }
 
-    /// Raises each term that is below what clients with [`Policy::strict`] ask for, and lists the
-    /// members.
+    /// Raises each term that is below what clients with [`Policy::strict`] ask for, lists the
+    /// members, and turns off the search for spoilers.
     pub fn make_strict(&mut self) {
         (self.membership, self.weighting) = (Membership::Listed, Weighting::Equal);
         self.colluders = self.colluders.max(1);
+        if self.spoilers == Spoilers::Search {
+            self.spoilers = Spoilers::Probe;
+        }
         self.min_cohort = self.min_cohort.max(self.colluders.saturating_add(2));
         self.precision = self.precision.max(Policy::STRICT_PRECISION);
         self.min_range = Some(self.min_range.unwrap_or(0.0).max(Policy::STRICT_RANGE));

@@ -6,7 +6,7 @@ use keyfold_model::encoding::{PRECISIONS, Range};
 use keyfold_protocol::{MAX_HOLDERS, MAX_ROSTER, Packing};
 use serde_json::{Map, Value, json};
 
-use super::{CampaignSpec, Membership, SCORE_PREFIX, Weighting};
+use super::{CampaignSpec, Membership, SCORE_PREFIX, Spoilers, Weighting};
 use crate::study::MAX_REQUEST_BYTES;
 use crate::{EvaluationTerms, Problem, SchemeName, check_name, check_range};
 
@@ -32,6 +32,9 @@ impl CampaignSpec {
         )?;
         if self.membership == Membership::Unknown {
             return Err(Problem::invalid("membership", "must be open or listed"));
+        }
+        if self.spoilers == Spoilers::Unknown {
+            return Err(Problem::invalid("spoilers", "must be search, probe or ignore"));
         }
         self.validate_scheme()?;
         self.validate_metrics()?;
@@ -280,6 +283,7 @@ mod tests {
             ("sites", |spec| (spec.study, spec.sites) = (Some(Map::new()), Some(2))),
             ("study", |spec| (spec.study, spec.rounds) = (Some(Map::new()), Some(1))),
             ("evaluation", |spec| spec.evaluation = Some(EvaluationTerms::new([]))),
+            ("spoilers", |spec| spec.spoilers = "off".parse().unwrap()),
             ("membership", |spec| spec.membership = "closed".parse().unwrap()),
             ("max_weight", |spec| spec.max_weight = 0),
             ("tied", |spec| spec.tied = vec![vec!["alone".into()]]),

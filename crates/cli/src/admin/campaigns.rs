@@ -50,6 +50,13 @@ pub(crate) enum Campaigns {
     Admit(Members),
     /// Take clients off a campaign's list. They are out by the next round
     Expel(Members),
+    /// Let a client that was suspended for spoiling sums take part again
+    Readmit {
+        #[command(flatten)]
+        named: CampaignArg,
+        /// The client's id, name or identity
+        client: String,
+    },
     /// Delete a campaign for good, with its models
     Delete {
         #[command(flatten)]
@@ -124,6 +131,13 @@ impl Campaigns {
             Self::Stop(named) => admin.stop(named.find(admin).await?.id).await?,
             Self::Admit(members) => return members.set(true, admin, output).await,
             Self::Expel(members) => return members.set(false, admin, output).await,
+            Self::Readmit { named, client } => {
+                let id = clients::find(&admin.clients().await?, &client)?;
+                admin.readmit(named.find(admin).await?.id, id).await?;
+                let text =
+                    format_args!("Client {id} is not suspended. Its site can start it again");
+                return output.print(&json!({ "readmitted": id }), text);
+            }
             Self::Members(named) => {
                 return clients::list(&admin.members(named.find(admin).await?.id).await?, output);
             }

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use keyfold_sdk::{
     CampaignChange, CampaignSpec, EarlyStop, EvaluationTerms, Goal, Membership, Metric, Optimiser,
-    OptimiserName, SchemeName, Weighting,
+    OptimiserName, SchemeName, Spoilers, Weighting,
 };
 use serde_json::Value;
 
@@ -99,6 +99,9 @@ pub(super) struct ChangeableFlags {
     /// Once this many clients have uploaded, give the others only the grace period [default: wait for all]
     #[arg(long, value_name = "N")]
     upload_quorum: Option<u32>,
+    /// What to do about a client that spoils sums: search, probe or ignore [default: search]
+    #[arg(long, value_name = "HOW")]
+    spoilers: Option<Spoilers>,
     /// The time that is left to upload once the quorum has [default: 5s]
     #[arg(long, value_name = "DURATION", value_parser = keyfold_campaign_file::duration)]
     grace: Option<Duration>,
@@ -193,7 +196,7 @@ impl ChangeableFlags {
         };
         let mut change = CampaignChange::default();
         (change.min_roster, change.max_roster) = (self.min_roster, self.max_roster);
-        change.upload_quorum = self.upload_quorum;
+        (change.upload_quorum, change.spoilers) = (self.upload_quorum, self.spoilers);
         change.settings.extend(self.settings);
         let timeouts = &mut change.timeouts;
         timeouts.upload_ms = milliseconds(self.upload_timeout);

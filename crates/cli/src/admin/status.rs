@@ -187,6 +187,9 @@ fn describe(campaign: &Campaign, activity: &Activity, awaited: &[Client]) -> Str
 /// A round's cells under [`ROUND_COLUMNS`].
 pub(super) fn row(round: &Round) -> [String; 6] {
     let mut notes = Vec::from_iter(round.void.iter().map(ToString::to_string));
+    if round.kind == RoundKind::Probe {
+        notes.insert(0, "probe for a broken client".into());
+    }
     if round.kind == RoundKind::Sum {
         notes.insert(0, if round.outcome.is_some() { "evaluation" } else { "sums" }.into());
     }

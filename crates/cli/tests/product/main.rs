@@ -43,6 +43,7 @@ mod requests;
 mod rotation;
 mod routes;
 mod scale;
+mod spoilers;
 mod stores;
 mod studies;
 mod task_streams;

@@ -46,6 +46,7 @@ fn new_tenant() -> AuditContext {
 fn round(number: u64, base_version: u64) -> NewRound {
     let (upload_bytes, reserved_bytes) = (1, 3);
     NewRound {
+        investigation: None,
         attempts: Vec::new(),
         number,
         base_version,

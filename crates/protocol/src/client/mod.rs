@@ -12,7 +12,8 @@
 //! | response | [`Holder::respond`] | a response |
 //!
 //! A `sum` round starts with [`Client::open_sum`], [`OfferedSum::accept`] and
-//! [`AcceptedSum::contribute`] in place of the first two steps.
+//! [`AcceptedSum::contribute`] in place of the first two steps, and a `probe` round with
+//! [`Client::probe`].
 //!
 //! A client of a private campaign calls [`Client::require_privacy`] first. It then masks with
 //! [`AcceptedRound::mask_bounded`], and contributes with [`AcceptedSum::contribute_bounded`].
@@ -21,6 +22,7 @@ mod open;
 mod peers;
 mod policy;
 mod private;
+mod probe;
 mod refusal;
 mod response;
 mod seal;

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use keyfold_model::encoding::Range;
 
 use super::Refusal;
-use crate::{Descriptor, Identity, SchemeId, SumDescriptor};
+use crate::{Descriptor, Identity, SchemeId, SumDescriptor, Version};
 
 /// A client's own conditions for taking part in a round.
 #[derive(Clone, Debug)]
@@ -212,6 +212,15 @@ impl Policy {
         let mut needed = self.peers.iter().flatten().filter(|_| !has_budget).chain([&own]);
         let has_all = needed.all(|identity| round.list.binary_search(identity).is_ok());
         has_all.then_some(()).ok_or(Refusal::OtherList)
+    }
+
+    /// What still holds in a probe, which carries no data: the pins, and the least version.
+    pub(super) fn for_probe(&self, version: Version) -> Result<Self, Refusal> {
+        let (offered, required) = (version as u32, self.min_protocol);
+        if offered < required {
+            return Err(Refusal::Policy { term: "protocol version", offered, required });
+        }
+        Ok(Self { peers: self.peers.clone(), ..Self::default() })
     }
 
     /// Checks the number of key holders that is `offered` in a round with this minimum cohort.

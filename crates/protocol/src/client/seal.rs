@@ -99,7 +99,8 @@ fn check_size(context: &RoundContext, committee: &Committee) -> Result<(), Refus
     let SealTerms { roster, min_cohort, colluders, shape, ref list, .. } = context.terms;
     let (holders, spares) = (committee.holders.len(), committee.spares);
     let most = roster.min(MAX_HOLDERS);
-    if !(2..=most as usize).contains(&holders) {
+    // Only a probe has a minimum cohort below 2.
+    if !(min_cohort.min(2) as usize..=most as usize).contains(&holders) {
         return Err(Refusal::Holders { holders, most });
     }
     if holders <= colluders as usize + 3 * usize::from(spares) {

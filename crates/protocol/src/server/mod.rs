@@ -6,6 +6,7 @@
 //! [`PartSum`], and feeds those sums to an [`Unmasker`].
 
 mod part_sum;
+mod probe;
 mod seal_sum;
 mod unmasking;
 mod upload_check;
@@ -14,6 +15,7 @@ mod weights;
 use keyfold_model::encoding::Inconsistent;
 
 pub use part_sum::{CheckedPart, PartSum};
+pub use probe::check_probe;
 pub use seal_sum::{SealSum, SecretSum};
 pub use unmasking::Unmasker;
 pub use upload_check::UploadCheck;
@@ -38,6 +40,9 @@ pub enum UnmaskError {
          Its own log says which"
     )]
     NotZero,
+    /// A probe's uploads, which should all hide zeros, add up to something else.
+    #[error("the probe's zeros do not add up to zero")]
+    ProbeNotZero,
     /// The unmasked sum is one that honest clients cannot have produced.
     #[error(transparent)]
     Inconsistent(#[from] Inconsistent),

@@ -7,7 +7,7 @@ use crate::message::{HEADER_BYTES, Kind};
 use crate::parts::{self, DIGEST_BYTES, FRAME_BYTES};
 use crate::redact::redacted_debug;
 use crate::threads::Threads;
-use crate::{CheckedDescriptor, Digest, MessageError, Packing, RoundId};
+use crate::{CheckedDescriptor, CheckedProbe, Digest, MessageError, Packing, RoundId};
 
 /// A running sum of the same part of several clients' uploads, still masked. This is the paper's
 /// Agg.
@@ -32,14 +32,17 @@ impl PartSum {
 
     /// Starts an empty sum of the parts with this number, each of which is `bytes` long.
     pub fn new(round: &CheckedDescriptor, number: u32, bytes: u64) -> Self {
-        let packing = round.packing();
+        Self::start(round.id(), round.packing(), number, bytes)
+    }
+
+    /// Starts an empty sum of a probe's uploads.
+    pub fn of_probe(round: &CheckedProbe) -> Self {
+        Self::start(round.id(), round.packing, 0, round.parts().total_bytes())
+    }
+
+    fn start(round: RoundId, packing: Packing, number: u32, bytes: u64) -> Self {
         let blocks = (bytes as usize).saturating_sub(FRAME_BYTES) / packing.block_bytes();
-        Self {
-            round: round.id(),
-            number,
-            packing,
-            sums: Buffer::zeroed(blocks * size_of::<Poly>()),
-        }
+        Self { round, number, packing, sums: Buffer::zeroed(blocks * size_of::<Poly>()) }
     }
 
     /// Checks a part against the digest that the coordinator recorded when it accepted the part.

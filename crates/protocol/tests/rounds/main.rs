@@ -9,6 +9,7 @@ mod stage;
 mod aggregator;
 mod messages;
 mod opening;
+mod probes;
 mod sealing;
 mod secrets;
 mod sums;

@@ -7,7 +7,7 @@ use keyfold_api::CampaignSpec;
 use keyfold_model::Schema;
 use keyfold_model::encoding::{Averager, RoundResult};
 use keyfold_model::numbers::NamedValues;
-use keyfold_protocol::{CheckedDescriptor, Digest, Identity};
+use keyfold_protocol::{CheckedDescriptor, CheckedProbe, Digest, Identity};
 
 use super::BoxError;
 
@@ -41,6 +41,17 @@ pub trait AggregatorRole {
     /// Finds the sums that a `sum` round with this descriptor publishes.
     fn total(&self, _descriptor: &[u8], _sealed: SealInputs<'_>) -> Result<Totals, SumError> {
         Err(super::NO_SUMS.into())
+    }
+
+    /// Checks that the uploads of a `probe` round add up to zero.
+    fn check_probe(
+        &self,
+        _round: &CheckedProbe,
+        _sealed: SealInputs<'_>,
+        _parts: &[StoredPart],
+        _uploads: Contents<'_>,
+    ) -> Result<(), SumError> {
+        Err("this scheme has no probes".into())
     }
 }
 

@@ -6,7 +6,7 @@ use keyfold_api::Phase;
 use keyfold_protocol::{Identity, MessageError, RoundId, SealShape};
 
 use super::BoxError;
-use crate::{QuestionInputs, RoundInputs, RoundPlan};
+use crate::{QuestionInputs, RoundBasis, RoundInputs, RoundPlan};
 
 /// All that the coordinator needs to know about the content of a round's messages.
 pub trait CoordinatorRole {
@@ -16,6 +16,11 @@ pub trait CoordinatorRole {
     /// Fixes the terms of a new `sum` round. The tenant is shown the error.
     fn plan_sum(&self, _inputs: QuestionInputs<'_>) -> Result<RoundPlan, BoxError> {
         Err(super::NO_SUMS.into())
+    }
+
+    /// Fixes the terms of a new `probe` round for this many clients, if the scheme has such rounds.
+    fn plan_probe(&self, _basis: RoundBasis<'_>, _roster: u32) -> Result<RoundPlan, BoxError> {
+        Err("this scheme has no probes".into())
     }
 
     /// The limit on any message but an upload.

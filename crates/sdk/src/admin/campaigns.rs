@@ -3,7 +3,7 @@
 use keyfold_api::{
     Activity, Admission, Campaign, CampaignChange, CampaignFilter, CampaignId, CampaignSpec,
     CampaignState, Client, ClientId, Code, Evaluation, Page, Problem, Resumption, Round,
-    RoundDetail, check_name,
+    RoundDetail, Suspension, check_name,
 };
 use reqwest::Method;
 
@@ -108,6 +108,16 @@ impl Admin {
     /// Removes a client from the members of a campaign whose membership is listed.
     pub async fn expel(&self, campaign: CampaignId, client: ClientId) -> Result<()> {
         self.call(Method::DELETE, &format!("campaigns/{campaign}/members/{client}")).await
+    }
+
+    /// Lists the clients that a campaign has suspended for spoiling its sums.
+    pub async fn suspensions(&self, campaign: CampaignId) -> Result<Vec<Suspension>> {
+        self.list(&format!("campaigns/{campaign}/suspensions")).await
+    }
+
+    /// Lifts a client's suspension. Its site must then start it again.
+    pub async fn readmit(&self, campaign: CampaignId, client: ClientId) -> Result<()> {
+        self.call(Method::DELETE, &format!("campaigns/{campaign}/suspensions/{client}")).await
     }
 
     /// Admits the client with this public identity, now or when it enrols. Until it has enrolled,

@@ -3,6 +3,7 @@
 use keyfold_api::Code;
 use keyfold_model::Mismatch;
 use keyfold_model::encoding::UpdateError;
+use keyfold_protocol::MessageError;
 use keyfold_protocol::client::Refusal;
 
 use crate::trainer::SharedSitOut;
@@ -45,6 +46,8 @@ impl From<Error> for Exit {
                 Refusal::NotPinned(_)
                 | Refusal::NotTheList
                 | Refusal::Repeated
+                // One member's false tag must not drive every key holder out of the campaign.
+                | Refusal::Message(MessageError::Tag(_))
                 | Refusal::LapsedWeight(_)
                 | Refusal::SmallRange { .. }
                 | Refusal::FewHolders { .. },

@@ -13,11 +13,12 @@ mod warnings;
 use std::fmt;
 use std::ops::ControlFlow;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use keyfold_api::{CampaignId, Client, ClientId, Enrolment, Peer, Secret};
+use keyfold_api::{CampaignId, Client, ClientId, Enrolment, Peer, Phase, Secret};
 use keyfold_kernel::Kernel;
 use keyfold_protocol::Registration;
 use keyfold_protocol::client::Policy;
@@ -28,7 +29,7 @@ use self::event::Observer;
 use self::exit::Exit;
 use self::program::{Callback, Evaluate, Learner, Program};
 use self::round::RoundLoop;
-use self::session::Session;
+use self::session::{Session, Tamper};
 use crate::connection::{Connection, Login};
 use crate::{
     Answerer, BoxError, Invite, KeyFile, Ledger, Model, Pins, Predictions, RecordTrainer, Result,
@@ -48,6 +49,7 @@ pub struct Participant {
     evaluate: Option<Callback<Evaluate>>,
     privacy: PrivacyOptions,
     observer: Observer,
+    tamper: Option<Tamper>,
 }
 
 impl Participant {
@@ -65,6 +67,7 @@ impl Participant {
             evaluate: None,
             privacy: PrivacyOptions::default(),
             observer,
+            tamper: None,
         }
     }
 
@@ -115,6 +118,16 @@ impl Participant {
     pub fn only_evaluate_privately(mut self) -> Self {
         self.privacy.only_evaluates = true;
         self
+    }
+
+    /// For load tests: lets `tamper` falsify each message, given its round, phase and part.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn tamper(
+        self,
+        tamper: impl Fn(u64, Phase, u32, &mut [u8]) + Send + Sync + 'static,
+    ) -> Self {
+        Self { tamper: Some(Arc::new(tamper)), ..self }
     }
 
     /// Also takes part in rounds of the paper's scheme, in which **the server, and anyone who sees
@@ -227,7 +240,12 @@ impl Participant {
             connected = self.connect() => connected?,
             () = &mut stop => return Ok(()),
         };
-        let session = Session::new(connection, self.campaign, self.policy.pinned().is_some());
+        let session = Session::new(
+            connection,
+            self.campaign,
+            self.policy.pinned().is_some(),
+            self.tamper.clone(),
+        );
         let result = tokio::select! {
             biased;
             () = stop => Ok(()),

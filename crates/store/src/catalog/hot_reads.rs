@@ -103,7 +103,10 @@ impl Catalog {
         if self.hot.members.get(&(campaign, client)) == Some(position) {
             return Ok(true);
         }
-        let select = query("SELECT id FROM eligible WHERE campaign = $1 AND id = $2");
+        let select = query(
+            "SELECT id FROM eligible WHERE campaign = $1 AND id = $2
+             AND NOT EXISTS (SELECT 1 FROM suspensions WHERE campaign = $1 AND id = $2)",
+        );
         let select = select.bind(campaign.to_string()).bind(client.to_string());
         let is_member = Box::pin(self.optional(select, |_| Ok(()))).await?.is_some();
         if is_member {

@@ -221,6 +221,13 @@ impl Catalog {
         Ok(true)
     }
 
+    /// Ends a probe whose zeros have added up, unless the lease has been lost.
+    pub async fn pass_probe(&self, lease: Lease, now: Time) -> Result<()> {
+        let mut transaction = self.pool.begin().await?;
+        lease.publish(&mut transaction, None, now).await?;
+        Ok(transaction.commit().await?)
+    }
+
     /// Voids the job's round and deletes its jobs, unless the lease has been lost.
     pub async fn void_job(&self, lease: Lease, void: &Void, now: Time) -> Result<()> {
         let mut transaction = self.pool.begin().await?;

@@ -13,6 +13,7 @@ const FILES: &[(i64, &str, &str)] = &[
     (3, "sums", include_str!("../../../../migrations/0003_sums.sql")),
     (4, "privacy", include_str!("../../../../migrations/0004_privacy.sql")),
     (5, "single sign on", include_str!("../../../../migrations/0005_single_sign_on.sql")),
+    (6, "spoilers", include_str!("../../../../migrations/0006_spoilers.sql")),
 ];
 
 /// A migrator that holds every migration of this release.

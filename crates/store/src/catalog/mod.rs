@@ -37,6 +37,7 @@ mod rounds;
 mod shared_read;
 mod sign_ons;
 mod sqlite;
+mod suspensions;
 mod tenants;
 mod work;
 
@@ -59,6 +60,7 @@ pub use models::{ModelFiles, StoredModel};
 pub use questions::WaitingQuestion;
 pub use rounds::{NewRound, RoundSubject, StoredRound, VoidRecord};
 pub use sign_ons::StoredProvider;
+pub use suspensions::StoredInvestigation;
 pub use work::{Contribution, PartialSum, Shard, Work};
 
 use self::columns::Columns;

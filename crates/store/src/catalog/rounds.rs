@@ -14,7 +14,7 @@ use super::columns::{json, number};
 use super::quotas::Resource;
 use super::{
     Catalog, Columns, Query, affects_rows, campaigns, evaluations, garbage, lists, privacy,
-    questions,
+    questions, suspensions,
 };
 use crate::Result;
 use crate::blobs::Path;
@@ -47,6 +47,8 @@ pub struct NewRound {
     pub list: Option<Vec<ClientId>>,
     /// The clients to whom the round costs an attempt: its roster, if the campaign is private.
     pub attempts: Vec<ClientId>,
+    /// The new state of the campaign's investigation, if that has chosen the roster.
+    pub investigation: Option<String>,
 }
 
 /// What a new round is for.
@@ -60,6 +62,8 @@ pub enum RoundSubject {
     Evaluation(Schedule),
     /// It evaluates the model with differential privacy, which takes no schedule.
     PrivateEvaluation,
+    /// It has some clients send zeros, to find one that is broken.
+    Probe,
 }
 
 /// A round as the catalog has it: its public record, and what only the coordinator needs.
@@ -123,7 +127,7 @@ impl Catalog {
             return Ok(None);
         };
         match &new.subject {
-            RoundSubject::Training | RoundSubject::PrivateEvaluation => {}
+            RoundSubject::Training | RoundSubject::PrivateEvaluation | RoundSubject::Probe => {}
             RoundSubject::Question(id) => {
                 if !questions::attempt(&mut transaction, campaign, new.number, *id).await? {
                     return Ok(None);
@@ -135,6 +139,9 @@ impl Catalog {
         }
         if let Some(clients) = &new.list {
             lists::fix(&mut transaction, campaign, clients).await?;
+        }
+        if let Some(state) = &new.investigation {
+            suspensions::store_plan(&mut transaction, campaign, state).await?;
         }
         privacy::count_attempts(&mut transaction, campaign, &new.attempts).await?;
         Resource::StoredBytes.check(&mut transaction, current.tenant).await?;
@@ -260,15 +267,19 @@ pub(super) fn stored_round(row: &AnyRow) -> Result<StoredRound> {
 }
 
 fn round(row: &AnyRow) -> Result<Round> {
-    let upload_bytes = row.number("upload_bytes")?;
+    let (upload_bytes, precision) = (row.number("upload_bytes")?, row.number("precision_bits")?);
     Ok(Round {
         number: row.number("number")?,
-        kind: if upload_bytes == 0 { RoundKind::Sum } else { RoundKind::Train },
+        kind: match (upload_bytes, precision) {
+            (0, _) => RoundKind::Sum,
+            (_, 0) => RoundKind::Probe,
+            _ => RoundKind::Train,
+        },
         status: row.parse("status")?,
         base_version: row.number("base_version")?,
         opened_at: row.time("opened_at")?,
         ended_at: row.nullable("ended_at", Columns::time)?,
-        precision: row.number("precision_bits")?,
+        precision,
         upload_bytes,
         participation: row.json("participation")?,
         outcome: row.nullable("outcome", Columns::json)?,

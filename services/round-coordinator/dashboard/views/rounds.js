@@ -18,7 +18,8 @@ const metricNames = (rounds) => [...new Set(rounds.flatMap((it) => Object.keys(t
 const metric = (round, name) => (Object.hasOwn(trained(round)?.metrics ?? {}, name) ? round.outcome.metrics[name] : null);
 
 /** Why a round was void, or what was amiss with a published one. */
-function notes({ void: cause, outcome }, most = MAX_NAMED_TENSORS) {
+function notes({ kind, void: cause, outcome }, most = MAX_NAMED_TENSORS) {
+  if (kind === "probe") return [`A probe for a broken client: ${cause?.detail ?? "its zeros added up"}.`];
   if (cause) return [`${words(cause.reason)}: ${cause.detail}.`];
   const clipped = Object.entries(outcome?.clipped ?? {}).map(([name, n]) => `${name} (${plural(n, "client")})`);
   const more = clipped.length > most ? ` and ${count(clipped.length - most)} more` : "";

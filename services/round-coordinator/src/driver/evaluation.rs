@@ -36,7 +36,7 @@ impl RoundStarter<'_> {
                 return self.go_on_without(is_last, !matches!(decision, Decision::NotDue)).await;
             }
         };
-        let Ok(roster) = coordinator.sites(campaign).await? else {
+        let Ok(roster) = coordinator.sites(campaign, self.findings).await? else {
             return match is_last && !self.is_overdue(terms).await? {
                 true => Ok(Some(LATER)),
                 false => self.go_on_without(is_last, true).await,

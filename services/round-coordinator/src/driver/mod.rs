@@ -7,6 +7,7 @@ mod advance;
 mod environment;
 mod evaluation;
 mod handover;
+mod investigation;
 mod next_step;
 mod private_evaluation;
 mod question;
@@ -28,6 +29,7 @@ use tracing::Instrument;
 
 pub(crate) use self::advance::RoundDriver;
 pub(crate) use self::environment::RoundEnvironment;
+pub(crate) use self::investigation::Findings;
 pub(crate) use self::next_step::NextStep;
 use self::next_step::{LATER, TICK};
 use crate::Coordinator;

@@ -27,7 +27,9 @@ impl RoundStarter<'_> {
         if let Some(pause) = self.back_off(self.voids()) {
             return Ok(pause);
         }
-        let Ok(roster) = coordinator.sites(campaign).await? else { return Ok(LATER) };
+        let Ok(roster) = coordinator.sites(campaign, self.findings).await? else {
+            return Ok(LATER);
+        };
         let Some((basis, model_key)) = self.basis().await? else { return Ok(LATER) };
         let (stored, model) = self.latest_model().await?;
         let (question, list) =

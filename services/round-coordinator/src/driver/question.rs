@@ -41,7 +41,9 @@ impl RoundStarter<'_> {
             return Ok(pause);
         }
 
-        let Ok(roster) = coordinator.sites(campaign).await? else { return Ok(LATER) };
+        let Ok(roster) = coordinator.sites(campaign, self.findings).await? else {
+            return Ok(LATER);
+        };
         let Some((basis, model_key)) = self.basis().await? else { return Ok(LATER) };
         let inputs = QuestionInputs { basis, model: None, question, list: roster.identities() };
         let plan = match scheme.plan_sum(inputs) {

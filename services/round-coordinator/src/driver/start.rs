@@ -1,7 +1,7 @@
 //! Starting a round of any kind: claiming its number, encrypting its model and announcing it.
 //!
-//! `training`, `evaluation`, `private_evaluation` and `question` each decide whether a round of theirs
-//! is due, and plan it.
+//! `training`, `evaluation`, `private_evaluation`, `question` and `investigation` each decide whether
+//! a round of theirs is due, and plan it.
 
 use std::time::Duration;
 
@@ -19,6 +19,7 @@ use keyfold_store::{Error, Purpose, Result};
 
 use super::advance::RoundDriver;
 use super::environment::RoundEnvironment;
+use super::investigation::Findings;
 use super::next_step::{LATER, NextStep};
 use crate::Coordinator;
 use crate::live_round::{Announcement, LiveRound};
@@ -39,6 +40,9 @@ pub(super) struct RoundStarter<'a> {
     pub campaign: &'a Campaign,
     pub scheme: &'static dyn Scheme,
     pub previous: Option<&'a StoredRound>,
+    /// The latest round that was no probe.
+    pub before_probes: Option<&'a Round>,
+    pub findings: &'a Findings,
 }
 
 /// A round that has been planned, and has yet to be recorded.
@@ -56,14 +60,18 @@ impl<'a> RoundStarter<'a> {
         self.previous.map_or(1, |previous| previous.round.number + 1)
     }
 
+    /// The latest round, probes aside.
     pub(super) fn previous_round(&self) -> Option<&'a Round> {
-        self.previous.map(|previous| &previous.round)
+        self.before_probes
     }
 
-    /// How many rounds in a row have just been void.
+    /// How many rounds in a row have just been void, probes aside.
     pub(super) fn voids(&self) -> u64 {
-        let void = self.previous.filter(|previous| previous.round.status == RoundStatus::Void);
-        void.map_or(0, |void| void.voids_before + 1)
+        self.previous.map_or(0, |StoredRound { round, voids_before, .. }| match round.status {
+            _ if round.kind == RoundKind::Probe => *voids_before,
+            RoundStatus::Void => voids_before + 1,
+            _ => 0,
+        })
     }
 
     /// When to look again, if it is too soon for a round after this many void ones.
@@ -109,6 +117,7 @@ impl<'a> RoundStarter<'a> {
         let (members, upload_bytes) = (roster.members.len() as u64, plan.parts.total_bytes());
         let next_model = model.as_ref().filter(|_| plan.kind == RoundKind::Train);
         let clients = || Vec::<ClientId>::from_iter(roster.entries.keys().copied());
+        let costs_attempt = self.campaign.spec.privacy.is_some() && plan.kind != RoundKind::Probe;
         let new = NewRound {
             number: plan.number,
             base_version: self.campaign.model_version.unwrap_or(0),
@@ -122,7 +131,8 @@ impl<'a> RoundStarter<'a> {
                 + next_model.map_or(0, |model| model.files.bytes()),
             subject: subject.clone(),
             list: self.fixes_list(plan.kind).then(clients),
-            attempts: self.campaign.spec.privacy.as_ref().map_or(Vec::new(), |_| clients()),
+            attempts: if costs_attempt { clients() } else { Vec::new() },
+            investigation: roster.investigation.as_ref().map(serde_json::to_string).transpose()?,
         };
         let record = match coordinator.catalog.begin_round(id, new, Utc::now()).await {
             Err(Error::Refused(problem)) if problem.code == Code::QuotaExceeded => {
@@ -166,8 +176,9 @@ impl<'a> RoundStarter<'a> {
 
     /// Encrypts any model for the roster, and then puts the round in the live store.
     async fn announce(&self, round: PlannedRound) -> Result<()> {
-        let PlannedRound { plan, roster: Roster { members, entries }, model, model_key, .. } =
-            round;
+        let PlannedRound {
+            plan, roster: Roster { members, entries, .. }, model, model_key, ..
+        } = round;
         let Self { coordinator, campaign, scheme, .. } = *self;
         let peer = |member: &Client| Peer { identity: member.identity, name: member.name.clone() };
         let (number, size) = (plan.number, members.len());
@@ -208,7 +219,24 @@ impl Coordinator {
                 return Ok(NextStep::Now);
             }
         };
-        let starter = RoundStarter { coordinator: self, campaign, scheme, previous };
+        let (findings, latest) = (&self.findings(campaign).await?, previous.map(|it| &it.round));
+        if let Some(latest) = latest
+            && self.investigate(campaign, findings, latest).await?
+        {
+            return Ok(NextStep::Now);
+        }
+        let before_probes = match latest {
+            Some(Round { kind: RoundKind::Probe, .. }) => {
+                self.catalog.round(campaign.id, findings.investigation.probed_after).await?
+            }
+            latest => latest.cloned(),
+        };
+        let before_probes = before_probes.as_ref();
+        let starter =
+            RoundStarter { coordinator: self, campaign, scheme, previous, before_probes, findings };
+        if let Some(next) = starter.start_probe().await? {
+            return Ok(next);
+        }
         if let Some((terms, privacy)) =
             campaign.spec.evaluation.as_ref().zip(campaign.spec.privacy.as_ref())
         {

@@ -10,12 +10,15 @@ use super::start::{PlannedRound, RoundStarter};
 
 impl RoundStarter<'_> {
     pub(super) async fn start_training(&self) -> Result<NextStep> {
-        let Self { coordinator, campaign, scheme, previous } = *self;
-        if let Some(pause) = self.back_off(self.voids()) {
+        let Self { coordinator, campaign, scheme, previous, findings, .. } = *self;
+        // A search needs some void rounds, so its pauses grow more slowly.
+        let slowdown = if findings.investigation.is_searching(&campaign.spec) { 4 } else { 1 };
+        if let Some(pause) = self.back_off(self.voids() / slowdown) {
             return Ok(pause);
         }
         let left_out = previous.map_or(&[][..], |previous| &previous.left_out);
-        let Some(roster) = coordinator.draw(campaign, left_out).await? else { return Ok(LATER) };
+        let roster = coordinator.draw(campaign, findings, Some(self.number()), left_out).await?;
+        let Some(roster) = roster else { return Ok(LATER) };
         let Some((basis, model_key)) = self.basis().await? else { return Ok(LATER) };
         let (stored, model) = self.latest_model().await?;
         let parameters = coordinator.parameters(campaign).await?;

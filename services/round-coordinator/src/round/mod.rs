@@ -18,7 +18,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use keyfold_api::{
-    CampaignSpec, ClientId, Participation, Phase, RoundKind, SessionId, Time, Void, VoidReason,
+    CampaignSpec, ClientId, Participation, Phase, RoundKind, SessionId, Time, Timeouts, Void,
+    VoidReason,
 };
 use keyfold_protocol::{Identity, server};
 use keyfold_schemes::{CohortRules, RoundPlan};
@@ -123,11 +124,12 @@ impl RoundState {
         now: Time,
     ) -> Self {
         let stage = match plan.kind {
-            RoundKind::Train => Stage::Upload,
+            RoundKind::Train | RoundKind::Probe => Stage::Upload,
             _ => Stage::RollCall { uploaders: roster.keys().copied().collect() },
         };
-        // A round's first phase is the one in which its members work on their data.
-        let timeout_ms = spec.timeouts.upload_ms;
+        // A round's first phase is the one in which its members work on their data, if it has any.
+        let Timeouts { upload_ms, roll_call_ms, .. } = spec.timeouts;
+        let timeout_ms = if plan.kind == RoundKind::Probe { roll_call_ms } else { upload_ms };
         Self {
             number: plan.number,
             precision: plan.precision,
@@ -213,6 +215,10 @@ impl RoundState {
 
     /// Whether a mean over `cohort` would be more than mostly rounding.
     fn keeps_precision(&self, spec: &CampaignSpec, cohort: &ClientSet) -> bool {
+        // A round without updates has no mean.
+        if self.precision == 0 {
+            return true;
+        }
         let max_weight = self.roster.values().map(|entry| entry.weight).max().unwrap_or(1);
         let weights: Vec<_> = cohort.iter().map(|client| self.roster[client].weight).collect();
         server::keeps_precision(spec.precision, self.precision, max_weight, &weights)

@@ -11,21 +11,25 @@ use super::ClientSet;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
-/// A random roster from the online set, unless too few are online.
-pub(crate) fn draw(
+/// The online clients that the next round may draw, unless they are fewer than `quorum`.
+pub(crate) fn eligible(
     spec: &CampaignSpec,
-    online: &ClientSet,
+    quorum: u32,
+    online: ClientSet,
     left_out: &[ClientId],
-    rng: &mut impl Rng,
-) -> Option<Vec<ClientId>> {
-    if online.len() < spec.quorum() as usize {
+) -> Option<ClientSet> {
+    if online.len() < quorum as usize {
         return None;
     }
-    let others = online - &left_out.iter().copied().collect();
+    let others = &online - &left_out.iter().copied().collect();
     // Clients are left out only until another round has started. If that kept the round from
     // starting, they would be left out for ever.
-    let eligible = if others.len() >= spec.min_cohort as usize { &others } else { online };
-    Some(eligible.iter().copied().sample(rng, spec.max_roster as usize))
+    Some(if others.len() >= spec.min_cohort as usize { others } else { online })
+}
+
+/// A random roster.
+pub(crate) fn draw(spec: &CampaignSpec, eligible: &ClientSet, rng: &mut impl Rng) -> Vec<ClientId> {
+    eligible.iter().copied().sample(rng, spec.max_roster as usize)
 }
 
 /// The pause after `voids` void rounds in a row, so that a lasting fault does not start rounds

@@ -213,7 +213,9 @@ fn when_the_heavy_client_leaves_the_next_roster_is_drawn_without_it() {
     assert_eq!((void.reason, left_out), (VoidReason::TooLittleWeight, &clients(3..4)));
 
     let left_out = Vec::from_iter(clients(3..4));
-    let drawn = roster::draw(&play.spec, &clients(0..4), &left_out, &mut play.rng).unwrap();
+    let eligible =
+        roster::eligible(&play.spec, play.spec.quorum(), clients(0..4), &left_out).unwrap();
+    let drawn = roster::draw(&play.spec, &eligible, &mut play.rng);
     assert_eq!(ClientSet::from_iter(drawn), clients(0..3));
     assert_eq!(Play::new(&[1, 1, 1, 256], |_| ()).hear([0..3, 0..3, 0..3]).void_reason(), None);
 }
@@ -221,8 +223,10 @@ fn when_the_heavy_client_leaves_the_next_roster_is_drawn_without_it() {
 #[test]
 fn a_roster_needs_a_quorum_and_has_a_limit() {
     let mut play = Play::new(&[1], |spec| (spec.min_roster, spec.max_roster) = (Some(5), 8));
-    let mut drawn =
-        |online| roster::draw(&play.spec, &clients(0..online), &[], &mut play.rng).map(|r| r.len());
+    let mut drawn = |online| {
+        let eligible = roster::eligible(&play.spec, play.spec.quorum(), clients(0..online), &[])?;
+        Some(roster::draw(&play.spec, &eligible, &mut play.rng).len())
+    };
     assert_eq!([4, 5, 100].map(&mut drawn), [None, Some(5), Some(8)]);
 }
 

@@ -62,8 +62,8 @@ pub(super) async fn report_absence(
 }
 
 impl Coordinator {
-    /// The clients that are not taking part: the latest to miss something, and then any that are
-    /// expected and have never come.
+    /// The clients that are not taking part: the suspended, the latest to miss something, and then
+    /// any that are expected and have never come.
     pub(super) async fn absent(
         &self,
         campaign: &Campaign,
@@ -94,6 +94,9 @@ impl Coordinator {
                 absent.push(never(None, name, &format!("identity {identity} has not enrolled")));
             }
         }
+        let suspended = self.suspended_absences(campaign).await?;
+        absent.retain(|absence| suspended.iter().all(|it| it.client != absence.client));
+        absent.splice(..0, suspended);
         absent.truncate(MAX_LISTED);
         Ok(absent)
     }

@@ -12,6 +12,9 @@ use crate::live_round::LiveRound;
 use crate::online::OnlineSet;
 use crate::{Coordinator, warnings};
 
+const SEARCHING: &str = "Some client is spoiling sums. To find it, rounds leave out suspects, as far \
+                         as the minimum cohort allows.";
+
 /// See what a campaign is doing now
 #[utoipa::path(
     get, path = "/v1/campaigns/{campaign}/activity", tag = "campaigns", params(InCampaign),
@@ -36,13 +39,15 @@ pub(super) async fn get_activity(
     let count = online.len() as u32;
     let has_key = catalog.public_key(Purpose::Opening, &campaign.id.to_string()).await?.is_some();
 
+    let findings = coordinator.findings(&campaign).await?;
+    let quorum = campaign.spec.quorum_without(findings.suspended.len());
     let is_due = match campaign.spec.study {
         Some(_) => catalog.waiting_question(campaign.id).await?.is_some(),
         None => campaign.progress.completion.is_some(),
     };
     // A `sum` round needs all of the campaign's list.
     let not_ready = match is_due && round.is_none() && campaign.state == CampaignState::Running {
-        true => coordinator.sites(&campaign).await?.err(),
+        true => coordinator.sites(&campaign, &findings).await?.err(),
         false => None,
     };
 
@@ -55,7 +60,7 @@ pub(super) async fn get_activity(
         None if !has_key => Wait::Aggregator,
         None if not_ready.is_some() => Wait::Clients,
         None if !is_due && campaign.spec.study.is_some() => Wait::Question,
-        None if !is_due && count < campaign.spec.quorum() => Wait::Clients,
+        None if !is_due && count < quorum => Wait::Clients,
         None if LiveRound::of(live, campaign.id).is_over_quota().await? => Wait::Quota,
         None => Wait::Coordinator,
     };
@@ -68,6 +73,9 @@ pub(super) async fn get_activity(
     warnings.extend(
         not_ready.map(|it| format!("The next sum waits for the campaign's list: {}.", it.0)),
     );
+    if waiting_for.is_some() && findings.investigation.is_searching(&campaign.spec) {
+        warnings.push(SEARCHING.into());
+    }
     let privacy = match campaign.spec.privacy {
         Some(_) => {
             coordinator

@@ -18,6 +18,7 @@ mod roster_member;
 mod sessions;
 mod site_check;
 mod studies;
+mod suspensions;
 mod task_stream;
 mod tasks;
 mod terms;
@@ -73,6 +74,8 @@ pub(crate) fn all() -> OpenApiRouter<Coordinator> {
         .routes(routes!(members::admit_member, members::expel_member))
         .routes(routes!(members::admit_identity, members::expel_identity))
         .routes(routes!(members::list_peers))
+        .routes(routes!(suspensions::list_suspensions))
+        .routes(routes!(suspensions::readmit))
         .routes(routes!(terms::get_terms))
         .routes(routes!(site_check::get_site_needs))
         .routes(routes!(site_check::put_test_body, site_check::get_test_body))
@@ -161,6 +164,7 @@ impl FromRequestParts<Coordinator> for MemberAccess {
         let (catalog, id, position) =
             (&coordinator.catalog, campaign_id(parts).await?, position(parts)?);
         if !catalog.is_member(position, id, client).await? {
+            coordinator.refuse_if_suspended(id, client).await?;
             return Err(not_a_member().into());
         }
         Ok(Self(catalog.campaign_at(position, id).await?.ok_or_else(not_a_member)?, client))
@@ -176,6 +180,9 @@ impl FromRequestParts<Coordinator> for ClientAccess {
         let (catalog, id) = (&coordinator.catalog, campaign_id(parts).await?);
         let campaign = catalog.campaign(tenant, id).await?.ok_or_else(not_a_member)?;
         let is_member = catalog.is_member(position(parts)?, id, client).await?;
+        if !is_member {
+            coordinator.refuse_if_suspended(id, client).await?;
+        }
         Ok(Self { campaign, client, is_member })
     }
 }

@@ -5,9 +5,9 @@ use std::time::Duration;
 use axum::extract::State;
 use axum::http::StatusCode;
 use chrono::Utc;
-use keyfold_api::{Campaign, Heartbeat, Pulse, SessionId, Weighting, check_range};
+use keyfold_api::{Abilities, Campaign, Heartbeat, Pulse, SessionId, Weighting, check_range};
 use keyfold_service::Result;
-use keyfold_service::extract::{Json, Path};
+use keyfold_service::extract::{Json, Path, Query};
 
 use super::{InCampaign, InSession, MemberAccess};
 use crate::Coordinator;
@@ -19,17 +19,18 @@ const HEARTBEATS_IN_A_TIMEOUT: u64 = 4;
 /// Go online, or stay online
 #[utoipa::path(
     put, path = "/v1/campaigns/{campaign}/sessions/{session}", tag = "taking part",
-    params(InCampaign, InSession),
+    params(InCampaign, InSession, Abilities),
     responses((status = OK, description = "The client is online", body = Pulse)),
 )]
 pub(super) async fn heartbeat(
     MemberAccess(campaign, client): MemberAccess,
     State(coordinator): State<Coordinator>,
     Path(InSession { session }): Path<InSession>,
+    Query(abilities): Query<Abilities>,
     Json(heartbeat): Json<Heartbeat>,
 ) -> Result<Json<Pulse>> {
     let online = OnlineSet::of(&coordinator.live, campaign.id);
-    let presence = presence(&campaign, session, heartbeat.weight)?;
+    let presence = presence(&campaign, session, heartbeat.weight, abilities)?;
     if !coordinator.has_ended(campaign.id).await? {
         online.beat(client, presence, heartbeat.take_over, Utc::now()).await?;
     }
@@ -37,13 +38,24 @@ pub(super) async fn heartbeat(
 }
 
 /// What a heartbeat with this weight records.
-pub(super) fn presence(campaign: &Campaign, session: SessionId, weight: u64) -> Result<Presence> {
+pub(super) fn presence(
+    campaign: &Campaign,
+    session: SessionId,
+    weight: u64,
+    abilities: Abilities,
+) -> Result<Presence> {
     let spec = &campaign.spec;
     let equal = spec.weighting == Weighting::Equal;
     check_range("weight", weight, 1..=if equal { u64::MAX } else { spec.max_weight.into() })?;
     let (weight, now) = (if equal { 1 } else { weight as u32 }, Utc::now());
     let expires_at = now + Duration::from_millis(spec.timeouts.presence_ms);
-    Ok(Presence { session, weight, expires_at, heard_at: Some(now) })
+    Ok(Presence {
+        session,
+        weight,
+        expires_at,
+        heard_at: Some(now),
+        takes_probes: abilities.probes,
+    })
 }
 
 pub(super) fn interval_ms(campaign: &Campaign) -> u64 {

@@ -7,8 +7,8 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use chrono::Utc;
 use keyfold_api::{
-    Campaign, CampaignId, CampaignState, ClientId, Opaque, Phase, Poll, RoundStatus, SessionId,
-    Task, Void, VoidReason, Wait, check_range,
+    Abilities, Campaign, CampaignId, CampaignState, ClientId, Opaque, Phase, Poll, RoundStatus,
+    SessionId, Task, Void, VoidReason, Wait, check_range,
 };
 use keyfold_service::auth::AuthenticatedClient;
 use keyfold_service::extract::{Json, Path, Query};
@@ -35,7 +35,7 @@ pub(super) const LOOK_AGAIN: Duration = Duration::from_secs(5);
 /// A task is repeated until the client has sent its message or withdrawn.
 #[utoipa::path(
     get, path = "/v1/campaigns/{campaign}/sessions/{session}/task", tag = "taking part",
-    params(InCampaign, InSession, Poll),
+    params(InCampaign, InSession, Poll, Abilities),
     responses((status = OK, description = "The task", body = Task)),
 )]
 pub(super) async fn next_task(
@@ -59,6 +59,7 @@ pub(super) struct TaskWaiter {
     pub shows_roster: bool,
     campaign: CampaignId,
     client: ClientId,
+    abilities: Abilities,
     signals: Listener,
 }
 
@@ -88,9 +89,17 @@ impl FromRequestParts<Coordinator> for TaskWaiter {
         let AuthenticatedClient { client, .. } =
             AuthenticatedClient::from_request_parts(parts, coordinator).await?;
         let campaign = campaign_id(parts).await?;
+        let Query(abilities) = Query::from_request_parts(parts, coordinator).await?;
         let topics = [Topic::Client(campaign, client), Topic::Clients(campaign)];
         let signals = coordinator.live.listen(&topics);
-        Ok(Self { coordinator: coordinator.clone(), shows_roster: true, campaign, client, signals })
+        Ok(Self {
+            coordinator: coordinator.clone(),
+            shows_roster: true,
+            campaign,
+            client,
+            abilities,
+            signals,
+        })
     }
 }
 
@@ -191,7 +200,10 @@ impl TaskWaiter {
         let (live, campaign, client) = (&self.coordinator.live, &status.campaign, self.client);
         let (online, live_round) =
             (OnlineSet::of(live, campaign.id), LiveRound::of(live, campaign.id));
-        let presence = poll.weight.map(|weight| presence(campaign, session, weight)).transpose()?;
+        let presence = poll
+            .weight
+            .map(|weight| presence(campaign, session, weight, self.abilities))
+            .transpose()?;
         let stay_online = async {
             match presence {
                 Some(presence) => online.beat(client, presence, false, Utc::now()).await,

@@ -76,7 +76,13 @@ async fn open(world: &World, number: u64) -> Result<NextStep> {
         && list.iter().all(|site| online.contains_key(site));
     let drawn = match is_sum {
         true => Some(list),
-        false => roster::draw(&campaign.spec, &online.keys().copied().collect(), &[], rng),
+        false => roster::eligible(
+            &campaign.spec,
+            campaign.spec.quorum(),
+            online.keys().copied().collect(),
+            &[],
+        )
+        .map(|eligible| roster::draw(&campaign.spec, &eligible, rng)),
     };
     let Some(drawn) = drawn else { return Ok(NextStep::Never) };
     let members = members(world, &drawn);

@@ -75,6 +75,7 @@ impl Process {
         let (now, campaign) = (self.world.now.get(), &self.world.campaign);
         let expires_at = now + ms(campaign.spec.timeouts.presence_ms);
         let presence = Presence {
+            takes_probes: true,
             heard_at: None,
             session: self.session,
             weight: weight(self.slot),

@@ -4,6 +4,7 @@
 
 mod private_sum;
 mod private_train;
+mod probe;
 mod sum;
 mod train;
 
@@ -110,6 +111,10 @@ impl<'a> RoundLoop<'a> {
                         self.observer.warn(preflight::missed_campaign(state))?;
                     }
                     return self.observer.report(Event::CampaignOver { state });
+                }
+                Task::Train { round, descriptor, wrapped_key, .. } if wrapped_key.0.is_empty() => {
+                    self.probe(round, descriptor).await?;
+                    continue;
                 }
                 Task::Train { round, descriptor, weight, wrapped_key, roster, has_quorum } => {
                     let assignment = Assignment { descriptor, weight, wrapped_key, roster };
@@ -236,7 +241,8 @@ impl<'a> RoundLoop<'a> {
         let mut next = Some(step);
         for &phase in phases {
             let Some(step) = next else { break };
-            let notice = self.await_call(round, phase).await?;
+            let notice = self.await_notice(round, phase).await?;
+            self.observer.report(Event::Step { round, phase })?;
             next = self.send_message(round, phase, step, notice).await?;
         }
         Ok(())
@@ -266,12 +272,9 @@ impl<'a> RoundLoop<'a> {
     }
 
     /// Waits to be called for `phase`, and returns its notice.
-    async fn await_call(&mut self, round: u64, phase: Phase) -> Result<Opaque, Exit> {
+    async fn await_notice(&mut self, round: u64, phase: Phase) -> Result<Opaque, Exit> {
         match self.task(round).await? {
-            Task::Send { phase: called, notice, .. } if called == phase => {
-                self.observer.report(Event::Step { round, phase })?;
-                Ok(notice)
-            }
+            Task::Send { phase: called, notice, .. } if called == phase => Ok(notice),
             ending @ (Task::RoundOver { .. } | Task::CampaignOver { .. }) => {
                 self.ending = Some(ending);
                 Err(Exit::RoundOver)

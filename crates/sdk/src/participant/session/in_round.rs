@@ -105,8 +105,12 @@ impl Session {
         overlap: bool,
     ) -> Result<TaskStream> {
         let make = |part| {
-            let upload = upload.clone();
-            blocking(move || (part, Bytes::from(upload.part(part))))
+            let (upload, tamper) = (upload.clone(), self.tamper.clone());
+            blocking(move || {
+                let mut bytes = upload.part(part);
+                tamper.inspect(|tamper| tamper(round, Phase::Upload, part, &mut bytes));
+                (part, Bytes::from(bytes))
+            })
         };
         let send = |(part, bytes): (u32, Bytes)| {
             let request = self.message(round, Phase::Upload, part + 1 == upload.parts());
@@ -134,8 +138,9 @@ impl Session {
         &self,
         round: u64,
         phase: Phase,
-        message: Vec<u8>,
+        mut message: Vec<u8>,
     ) -> Result<TaskStream> {
+        self.tamper.iter().for_each(|tamper| tamper(round, phase, 0, &mut message));
         let request = self.message(round, phase, true).body(message);
         let request = request.header(header::CONTENT_TYPE, "application/octet-stream");
         self.connection.call_with(request, TaskStream::of).await

@@ -2,12 +2,13 @@
 
 mod in_round;
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use keyfold_api::{
-    AbsenceReason, AbsenceReport, CampaignId, CampaignTerms, Code, Heartbeat, MAX_ABSENCE_CHARS,
-    Poll, Pulse, SessionId, Task,
+    Abilities, AbsenceReason, AbsenceReport, CampaignId, CampaignTerms, Code, Heartbeat,
+    MAX_ABSENCE_CHARS, Phase, Poll, Pulse, SessionId, Task,
 };
 use reqwest::{Method, RequestBuilder};
 use tokio::sync::watch;
@@ -30,6 +31,9 @@ const FIRST_WAIT: Duration = Duration::from_secs(2);
 /// For leaving and for reporting an absence. The campaign can do without either.
 const COURTESY_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Changes a message just before it is sent. It gets the round, the phase and the part's number.
+pub(super) type Tamper = Arc<dyn Fn(u64, Phase, u32, &mut [u8]) + Send + Sync>;
+
 /// One process's presence in a campaign: its heartbeats, its polls and its requests in rounds.
 pub(crate) struct Session {
     connection: Connection,
@@ -44,10 +48,16 @@ pub(crate) struct Session {
     is_cut_short: AtomicBool,
     /// Whether a part has been refused for being ahead, by an older server or on a slow link.
     sends_parts_singly: AtomicBool,
+    tamper: Option<Tamper>,
 }
 
 impl Session {
-    pub(super) fn new(connection: Connection, campaign: CampaignId, wants_roster: bool) -> Self {
+    pub(super) fn new(
+        connection: Connection,
+        campaign: CampaignId,
+        wants_roster: bool,
+        tamper: Option<Tamper>,
+    ) -> Self {
         Self {
             connection,
             campaign,
@@ -57,6 +67,7 @@ impl Session {
             covered_until: watch::Sender::new(None),
             is_cut_short: false.into(),
             sends_parts_singly: false.into(),
+            tamper,
         }
     }
 
@@ -189,6 +200,7 @@ impl Session {
 
     fn request(&self, method: Method, rest: &str) -> RequestBuilder {
         self.in_campaign(method, &format!("sessions/{}{rest}", self.id))
+            .query(&Abilities { probes: true })
     }
 
     fn poll(&self, poll: &Poll) -> RequestBuilder {

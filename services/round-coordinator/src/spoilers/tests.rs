@@ -1,0 +1,194 @@
+//! Whole searches against scripted spoilers. `SEARCHES=1000` sets how many seeds each case gets.
+
+use keyfold_api::RoundKind::{Probe, Train};
+use rand::rngs::StdRng;
+use rand::seq::IteratorRandom;
+use rand::{RngExt, SeedableRng};
+use uuid::Uuid;
+
+use super::*;
+
+fn client(number: usize) -> ClientId {
+    ClientId(Uuid::from_u128(number as u128))
+}
+
+/// What came of one campaign.
+#[derive(Debug, Default)]
+struct Run {
+    void: usize,
+    published: usize,
+    probes: usize,
+    /// The fewest clients in a training round, and how many the last one had.
+    smallest: usize,
+    last: usize,
+    suspended: ClientSet,
+}
+
+/// Runs rounds until `spoilers` clients are suspended, or `rounds` have passed.
+fn run(
+    spec: &CampaignSpec,
+    (clients, spoilers, rounds): (usize, usize, u64),
+    seed: u64,
+    mut spoils: impl FnMut(&EndedRound, &mut StdRng) -> bool,
+) -> Run {
+    let (mut rng, mut investigation) = (StdRng::seed_from_u64(seed), Investigation::default());
+    let mut run = Run { smallest: clients, ..Run::default() };
+    for number in 1..=rounds {
+        let online = &(0..clients).map(client).collect() - &run.suspended;
+        let (kind, roster) = match investigation.draw_probe(&online) {
+            Some(group) => (Probe, group),
+            None => (
+                Train,
+                investigation.draw_training(number, spec, &online, &mut rng).unwrap_or_else(|| {
+                    online.iter().copied().sample(&mut rng, spec.max_roster as usize)
+                }),
+            ),
+        };
+        let cohort = ClientSet::from_iter(roster.iter().copied());
+        assert!(cohort.len() == roster.len() && cohort.is_subset(&online));
+        assert!(kind == Probe || roster.len() <= spec.max_roster as usize);
+        let mut round =
+            EndedRound { number, kind, ending: Ending::Published, roster: roster.len(), cohort };
+        if spoils(&round, &mut rng) {
+            round.ending = Ending::Spoiled;
+        }
+        match (kind, round.ending) {
+            (Probe, _) => run.probes += 1,
+            (_, Ending::Published) => run.published += 1,
+            _ => run.void += 1,
+        }
+        if kind == Train {
+            (run.smallest, run.last) = (run.smallest.min(roster.len()), roster.len());
+        }
+        run.suspended.extend(investigation.observe(spec, &round).into_iter().map(|(it, _)| it));
+        if run.suspended.len() >= spoilers {
+            break;
+        }
+    }
+    run
+}
+
+/// The first `spoilers` clients each spoil this share of their training rounds, and pass probes.
+fn at_rate(spoilers: usize, rate: f64) -> impl FnMut(&EndedRound, &mut StdRng) -> bool {
+    move |round, rng| {
+        round.kind == Train
+            && (0..spoilers).any(|it| round.cohort.contains(&client(it)) && rng.random_bool(rate))
+    }
+}
+
+fn broken(spoilers: usize) -> impl FnMut(&EndedRound, &mut StdRng) -> bool {
+    move |round, _| (0..spoilers).any(|it| round.cohort.contains(&client(it)))
+}
+
+fn seeds() -> std::ops::Range<u64> {
+    0..std::env::var("SEARCHES").map_or(10, |count| count.parse().unwrap())
+}
+
+#[test]
+fn spoilers_are_found_in_few_void_rounds_and_nobody_else_is_suspended() {
+    let spec = CampaignSpec::default();
+    let cases = [
+        (4, 1, 1.0),
+        (16, 1, 1.0),
+        (128, 1, 1.0),
+        (1000, 1, 1.0),
+        (16, 3, 1.0),
+        (16, 1, 0.5),
+        (16, 2, 0.5),
+        (100, 1, 0.2),
+    ];
+    for (clients, spoilers, rate) in cases {
+        let search = |seed| run(&spec, (clients, spoilers, 3000), seed, at_rate(spoilers, rate));
+        let runs = Vec::from_iter(seeds().map(search));
+        let mean =
+            |of: fn(&Run) -> usize| runs.iter().map(of).sum::<usize>() as f64 / runs.len() as f64;
+        let guilty = ClientSet::from_iter((0..spoilers).map(client));
+        let wrong = runs.iter().filter(|run| run.suspended != guilty).count();
+        let (void, published) = (mean(|it| it.void), mean(|it| it.published));
+        println!(
+            "{spoilers} of {clients} at {rate}: {void:.1} void, {published:.1} published, {wrong} wrong"
+        );
+        assert!(wrong <= runs.len() / 100 && runs.iter().all(|run| run.smallest >= 3));
+        assert!(rate < 1.0 || void <= spoilers as f64 * ((clients as f64).log2() + 6.0));
+    }
+}
+
+#[test]
+fn one_client_cannot_frame_another() {
+    let spec = CampaignSpec::default();
+    for (clients, seed) in [4, 5, 16].into_iter().flat_map(|n| seeds().map(move |seed| (n, seed))) {
+        let frames = |round: &EndedRound, _: &mut StdRng| {
+            [0, 1].iter().all(|&it| round.cohort.contains(&client(it)))
+        };
+        let run = run(&spec, (clients, 1, 200), seed, frames);
+        assert!(run.suspended.is_empty() && run.published > run.void, "{run:?}");
+    }
+}
+
+#[test]
+fn a_search_keeps_within_the_rosters_limits() {
+    let mut spec = CampaignSpec::default();
+    (spec.min_cohort, spec.max_roster) = (8, 10);
+    for (clients, seed) in [9, 40].into_iter().flat_map(|n| seeds().map(move |seed| (n, seed))) {
+        let run = run(&spec, (clients, 1, 1000), seed, at_rate(1, 1.0));
+        assert!(run.suspended == [client(0)].into() && run.smallest >= 8, "{run:?}");
+    }
+}
+
+#[test]
+fn a_fault_that_passes_leaves_nobody_out_for_long() {
+    let spec = CampaignSpec::default();
+    for seed in seeds() {
+        let once = run(&spec, (16, 1, 5), seed, |round, _| round.number == 1);
+        let twice = run(&spec, (16, 1, 19), seed, |round, _| round.number <= 2);
+        assert_eq!((once.smallest, twice.last, twice.suspended.len()), (16, 16, 0));
+    }
+}
+
+#[test]
+fn a_roster_that_was_too_small_is_followed_by_a_larger_one() {
+    let (spec, mut investigation) = (CampaignSpec::default(), Investigation::default());
+    let (online, mut rng) = (ClientSet::from_iter((0..16).map(client)), StdRng::seed_from_u64(0));
+    for (number, ending, roster) in
+        [(1, Ending::Spoiled, 16), (2, Ending::Spoiled, 16), (3, Ending::TooFew, 8)]
+    {
+        investigation.observe(
+            &spec,
+            &EndedRound { number, kind: Train, ending, roster, cohort: online.clone() },
+        );
+    }
+    assert_eq!(investigation.draw_training(4, &spec, &online, &mut rng).unwrap().len(), 12);
+}
+
+#[test]
+fn probes_find_broken_clients_where_rosters_do_not_vary() {
+    let mut spec = CampaignSpec::default();
+    let smallest = run(&spec, (3, 1, 20), 0, broken(1));
+    assert_eq!((smallest.suspended, smallest.void), ([client(0)].into(), 2));
+    spec.spoilers = Spoilers::Probe;
+    let large = run(&spec, (200, 2, 100), 0, broken(2));
+    assert_eq!((large.suspended, large.smallest), ([client(0), client(1)].into(), 200));
+    assert!(large.probes <= 4 + 2 * 7);
+}
+
+#[test]
+fn probes_suspend_nobody_if_all_fail_and_grow_rare_if_none_does() {
+    let spec = CampaignSpec::default();
+    assert!(run(&spec, (3, 1, 100), 0, broken(3)).suspended.is_empty());
+    let cunning = run(&spec, (3, 1, 100), 0, at_rate(1, 1.0));
+    assert_eq!((cunning.suspended.len(), cunning.probes), (0, 6));
+}
+
+#[test]
+fn an_investigation_survives_being_stored() {
+    let (spec, mut investigation) = (CampaignSpec::default(), Investigation::default());
+    for number in 1..=128 {
+        let cohort = ClientSet::from_iter((0..3).map(client));
+        investigation.observe(
+            &spec,
+            &EndedRound { number, kind: Train, ending: Ending::Spoiled, roster: 3, cohort },
+        );
+    }
+    let stored = serde_json::to_string(&investigation).unwrap();
+    assert_eq!(serde_json::from_str::<Investigation>(&stored).unwrap(), investigation);
+}
