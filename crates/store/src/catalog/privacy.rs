@@ -42,8 +42,8 @@ impl Catalog {
         Ok(found)
     }
 
-    /// Up to `limit` members that have some of their `attempts` left. With `only_drawn`, a member counts
-    /// only if it has been drawn before.
+    /// Up to `limit` members that are not suspended and have some of their `attempts` left. With
+    /// `only_drawn`, a member counts only if it has been drawn before.
     pub async fn with_attempts_left(
         &self,
         campaign: CampaignId,
@@ -54,7 +54,8 @@ impl Catalog {
         let select = query(
             "SELECT id FROM eligible
              LEFT JOIN attempts ON attempts.campaign = eligible.campaign AND client = id
-             WHERE eligible.campaign = $1 AND COALESCE(used, $3) < $2 LIMIT $4",
+             WHERE eligible.campaign = $1 AND COALESCE(used, $3) < $2
+             AND id NOT IN (SELECT id FROM suspensions WHERE campaign = $1) LIMIT $4",
         );
         let if_never_drawn = if only_drawn { attempts } else { 0 };
         let numbers = [attempts, if_never_drawn, limit].map(i64::from);

@@ -37,11 +37,6 @@ impl History {
         self.forget_unsuspected();
     }
 
-    /// Whether this client alone could have spoiled every spoiled round.
-    pub(super) fn could_explain_all(&self, client: &ClientId) -> bool {
-        self.cohorts.get(client).is_some_and(|rounds| rounds & self.spoiled == self.spoiled)
-    }
-
     fn forget_unsuspected(&mut self) {
         self.cohorts.retain(|_, rounds| *rounds & self.spoiled != 0);
     }

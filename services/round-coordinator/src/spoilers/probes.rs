@@ -1,5 +1,7 @@
 //! Finds a broken client with `probe` rounds, by halving each group that fails one.
 
+use std::collections::BTreeMap;
+
 use keyfold_api::ClientId;
 use keyfold_protocol::MAX_PROBE_ROSTER;
 use serde::{Deserialize, Serialize};
@@ -7,13 +9,16 @@ use serde::{Deserialize, Serialize};
 use super::{EndedRound, Ending, Spoiler};
 use crate::round::ClientSet;
 
+/// How many probes in a row a client must fail alone. One failure could be the server's.
+const SOLO_FAILURES: usize = 3;
+
 /// A series of probes that covers the cohort of one spoiled round.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct ProbeSeries {
     /// The groups that are still to be probed. The last is next.
     groups: Vec<Vec<ClientId>>,
-    /// The clients that have failed a probe alone, each with that round's number.
-    failed: Vec<(ClientId, u64)>,
+    /// The numbers of the probes that each client has failed alone.
+    failed: BTreeMap<ClientId, Vec<u64>>,
     /// Whether any probe has passed. If none does, the fault may be the server's.
     has_passed: bool,
 }
@@ -41,17 +46,23 @@ impl ProbeSeries {
     pub(super) fn observe(&mut self, probe: &EndedRound) -> Vec<Spoiler> {
         match (probe.ending, &Vec::from_iter(probe.cohort.iter().copied())[..]) {
             (Ending::Published, _) => self.has_passed = true,
-            (Ending::Spoiled, &[client]) => self.failed.push((client, probe.number)),
+            (Ending::Spoiled, &[client]) => {
+                let failed = self.failed.entry(client).or_default();
+                failed.push(probe.number);
+                if failed.len() < SOLO_FAILURES {
+                    self.groups.push(vec![client]);
+                }
+            }
             (Ending::Spoiled, cohort) => {
                 let (first, second) = cohort.split_at(cohort.len() / 2);
                 self.groups.extend([first.into(), second.into()]);
             }
             (Ending::TooFew | Ending::Other, _) => {}
         }
-        let proven = if self.has_passed { std::mem::take(&mut self.failed) } else { Vec::new() };
-        let detail = |round| {
-            format!("in round {round} it alone was probed, and its zeros did not add up to zero")
+        let proven = self.failed.extract_if(.., |_, it| self.has_passed && it.len() >= SOLO_FAILURES);
+        let detail = |rounds| {
+            format!("in rounds {rounds:?} it alone was probed, and its zeros did not add up to zero")
         };
-        proven.into_iter().map(|(client, round)| (client, detail(round))).collect()
+        proven.map(|(client, rounds)| (client, detail(rounds))).collect()
     }
 }

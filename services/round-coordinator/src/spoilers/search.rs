@@ -34,7 +34,9 @@ pub(super) struct RosterSearch {
     trial: Option<Trial>,
     /// The number of the trial's latest round, and whether the coin put the suspect in it.
     toss: Option<(u64, bool)>,
-    /// A roster of the search that was void for lack of clients. Later ones are larger.
+    /// The number of the latest round whose roster the search drew.
+    drawn: u64,
+    /// A roster of the search that was void for lack of clients. The next ones are larger.
     too_small: usize,
 }
 
@@ -46,17 +48,28 @@ impl RosterSearch {
             Ending::Published => false,
             Ending::Spoiled => true,
             Ending::TooFew => {
-                self.too_small = round.roster;
+                if self.drawn == round.number {
+                    self.too_small = round.roster;
+                }
+                // The suspect may have dropped out. Were the round ignored, the published ones
+                // without it would count against it.
+                if let Some((trial, (_, true))) = self.trial.as_mut().zip(toss) {
+                    trial.record(true, false);
+                }
                 return None;
             }
             Ending::Other => return None,
         };
+        self.too_small -= self.too_small / 4;
         self.history.record(&round.cohort, is_spoiled);
         if let Some((trial, (_, was_included))) = self.trial.as_mut().zip(toss)
             // A suspect that dropped out cannot have spoiled the round.
             && !(was_included && is_spoiled && !round.cohort.contains(&trial.suspect))
         {
             trial.record(was_included, is_spoiled);
+            if was_included && is_spoiled {
+                trial.narrow_framers(&round.cohort);
+            }
         }
         let spoiler = self.proven();
         match &spoiler {
@@ -96,41 +109,41 @@ impl RosterSearch {
         }
         let least = (self.too_small + self.too_small.div_ceil(2))
             .clamp(min_cohort, most.min(online.len() - 1));
-        let suspect = self.trial.as_ref().map(|it| it.suspect).filter(|it| online.contains(it));
+        let trial = self.trial.as_ref().filter(|it| online.contains(&it.suspect));
+        let suspect = trial.map(|it| it.suspect);
         let others = online.iter().copied().filter(|&client| Some(client) != suspect);
         let mut ranked = by_risk(others, &suspicion::estimate(&self.history), rng);
 
-        let Some(suspect) = suspect else {
+        let Some(trial) = trial else {
             let half = ranked.iter().map(|(_, risk)| risk).sum::<f64>() / 2.0;
             if half < LEAST_RISK / 2.0 {
                 return None;
             }
+            self.drawn = number;
             ranked.truncate(within(&ranked, half.min(SEARCH_RISK)).clamp(least, online.len() - 1));
             return Some(ranked.iter().rev().take(most).map(|&(client, _)| client).collect());
         };
         ranked.truncate(within(&ranked, TRIAL_RISK).clamp(least, most));
         let mut roster = Vec::from_iter(ranked.into_iter().map(|(client, _)| client));
-        // Those that could have spoiled every round take turns to stay out, until none could have.
+        // Those that could be framing the suspect take turns to stay out, until none could be.
         roster.shuffle(rng);
-        roster.sort_by_key(|client| self.history.could_explain_all(client));
-        let cleared = roster.partition_point(|client| !self.history.could_explain_all(client));
+        roster.sort_by_key(|client| trial.could_be_framed_by(client));
+        let cleared = roster.partition_point(|client| !trial.could_be_framed_by(client));
         roster.truncate(cleared.max(least).max(roster.len().div_ceil(2)));
 
         // The coin is tossed last and changes only one seat, so nothing else depends on it.
         let is_included = rng.random_bool(INCLUSION);
         if is_included {
-            *roster.last_mut()? = suspect;
+            *roster.last_mut()? = trial.suspect;
         }
-        self.toss = Some((number, is_included));
+        (self.drawn, self.toss) = (number, Some((number, is_included)));
         Some(roster)
     }
 
     /// The suspect, if its trial is proven and no other client could have framed it.
     fn proven(&self) -> Option<Spoiler> {
-        let trial = self.trial.as_ref().filter(|trial| trial.is_proven())?;
-        let mut others = self.history.cohorts.keys().filter(|&&client| client != trial.suspect);
-        let could_be_framed = others.any(|client| self.history.could_explain_all(client));
-        (self.history.spoiled != 0 && !could_be_framed).then(|| (trial.suspect, trial.describe()))
+        let trial = self.trial.as_ref().filter(|it| it.is_proven() && !it.could_be_framed())?;
+        (self.history.spoiled != 0).then(|| (trial.suspect, trial.describe()))
     }
 
     /// Drops a trial that has failed, and starts one if there is a suspect.

@@ -117,8 +117,11 @@ fn spoilers_are_found_in_few_void_rounds_and_nobody_else_is_suspended() {
 fn one_client_cannot_frame_another() {
     let spec = CampaignSpec::default();
     for (clients, seed) in [4, 5, 16].into_iter().flat_map(|n| seeds().map(move |seed| (n, seed))) {
+        let mut accident = seed % 2 == 1;
         let frames = |round: &EndedRound, _: &mut StdRng| {
-            [0, 1].iter().all(|&it| round.cohort.contains(&client(it)))
+            // The first round without either is invalid too, by accident.
+            let has = |it| round.cohort.contains(&client(it));
+            (has(0) && has(1)) || (!has(0) && !has(1) && std::mem::take(&mut accident))
         };
         let run = run(&spec, (clients, 1, 200), seed, frames);
         assert!(run.suspended.is_empty() && run.published > run.void, "{run:?}");
@@ -149,15 +152,16 @@ fn a_fault_that_passes_leaves_nobody_out_for_long() {
 fn a_roster_that_was_too_small_is_followed_by_a_larger_one() {
     let (spec, mut investigation) = (CampaignSpec::default(), Investigation::default());
     let (online, mut rng) = (ClientSet::from_iter((0..16).map(client)), StdRng::seed_from_u64(0));
-    for (number, ending, roster) in
-        [(1, Ending::Spoiled, 16), (2, Ending::Spoiled, 16), (3, Ending::TooFew, 8)]
-    {
-        investigation.observe(
-            &spec,
-            &EndedRound { number, kind: Train, ending, roster, cohort: online.clone() },
-        );
+    let mut sizes = Vec::new();
+    for (number, ending) in (1..).zip([Ending::Spoiled, Ending::TooFew, Ending::Spoiled, Ending::TooFew, Ending::TooFew]) {
+        let drawn = investigation.draw_training(number, &spec, &online, &mut rng);
+        let cohort = drawn.map_or(online.clone(), ClientSet::from_iter);
+        sizes.push(cohort.len());
+        let round = EndedRound { number, kind: Train, ending, roster: cohort.len(), cohort };
+        investigation.observe(&spec, &round);
     }
-    assert_eq!(investigation.draw_training(4, &spec, &online, &mut rng).unwrap().len(), 12);
+    // The second roster was not the search's, so it says nothing about those.
+    assert!(sizes[..3] == [16; 3] && sizes[3] <= 8 && sizes[4] >= sizes[3] * 3 / 2, "{sizes:?}");
 }
 
 #[test]
@@ -168,13 +172,15 @@ fn probes_find_broken_clients_where_rosters_do_not_vary() {
     spec.spoilers = Spoilers::Probe;
     let large = run(&spec, (200, 2, 100), 0, broken(2));
     assert_eq!((large.suspended, large.smallest), ([client(0), client(1)].into(), 200));
-    assert!(large.probes <= 4 + 2 * 7);
+    assert!(large.probes <= 4 + 2 * 7 + 2 * 2);
 }
 
 #[test]
 fn probes_suspend_nobody_if_all_fail_and_grow_rare_if_none_does() {
     let spec = CampaignSpec::default();
     assert!(run(&spec, (3, 1, 100), 0, broken(3)).suspended.is_empty());
+    let passing = |round: &EndedRound, _: &mut StdRng| round.number <= 5;
+    assert!(run(&spec, (3, 1, 100), 0, passing).suspended.is_empty());
     let cunning = run(&spec, (3, 1, 100), 0, at_rate(1, 1.0));
     assert_eq!((cunning.suspended.len(), cunning.probes), (0, 6));
 }

@@ -10,6 +10,8 @@ use std::iter::zip;
 use keyfold_api::ClientId;
 use serde::{Deserialize, Serialize};
 
+use crate::round::ClientSet;
+
 /// The chance that the suspect is in a round. Below a half, the same evidence costs fewer void rounds.
 pub(super) const INCLUSION: f64 = 1.0 / 3.0;
 /// The evidence that suspends. A trial of an honest client reaches it at most once in this many.
@@ -48,16 +50,33 @@ pub(super) struct Trial {
     pub suspect: ClientId,
     with: Tally,
     without: Tally,
+    /// The other clients that were in every spoiled round with the suspect, once there has been one.
+    framers: Option<ClientSet>,
 }
 
 impl Trial {
     pub(super) fn of(suspect: ClientId) -> Self {
-        Self { suspect, with: Tally::default(), without: Tally::default() }
+        Self { suspect, with: Tally::default(), without: Tally::default(), framers: None }
     }
 
     pub(super) fn record(&mut self, was_included: bool, is_spoiled: bool) {
         let tally = if was_included { &mut self.with } else { &mut self.without };
         *(if is_spoiled { &mut tally.spoiled } else { &mut tally.published }) += 1;
+    }
+
+    /// Takes in the cohort of a spoiled round that the suspect was in.
+    pub(super) fn narrow_framers(&mut self, cohort: &ClientSet) {
+        let framers = self.framers.get_or_insert_with(|| cohort.clone());
+        framers.retain(|client| cohort.contains(client) && *client != self.suspect);
+    }
+
+    /// Whether this client could have spoiled every round that counts against the suspect.
+    pub(super) fn could_be_framed_by(&self, client: &ClientId) -> bool {
+        self.framers.as_ref().is_none_or(|framers| framers.contains(client))
+    }
+
+    pub(super) fn could_be_framed(&self) -> bool {
+        self.framers.as_ref().is_none_or(|framers| !framers.is_empty())
     }
 
     pub(super) fn is_proven(&self) -> bool {
