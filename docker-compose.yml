@@ -37,7 +37,7 @@ x-service: &service
     <<: *often
     test: [CMD, keyfold, probe, "http://127.0.0.1:8750"]
   depends_on:
-    migrate: {condition: service_completed_successfully}
+    roles: {condition: service_completed_successfully}
     redis: {condition: service_healthy}
 
 x-operator: &operator
@@ -105,7 +105,7 @@ services:
     depends_on:
       secrets: {condition: service_completed_successfully}
 
-  migrate:
+  migrate: &migrate
     <<: *keyfold
     command: [migrate, --wait, 1min]
     networks: [stores]
@@ -114,6 +114,17 @@ services:
     volumes: ["migrate-secrets:/secrets:ro"]
     depends_on:
       postgres: {condition: service_healthy}
+
+  # Apart from `migrate`, which an upgrade runs before `secrets` has written these files.
+  roles:
+    <<: *migrate
+    environment:
+      KEYFOLD_DATABASE_URL_FILE: /secrets/database-url
+      KEYFOLD_KEY_REGISTRY_DATABASE_URL_FILE: /secrets/key-registry
+      KEYFOLD_ROUND_COORDINATOR_DATABASE_URL_FILE: /secrets/round-coordinator
+      KEYFOLD_AGGREGATOR_DATABASE_URL_FILE: /secrets/aggregator
+    depends_on:
+      migrate: {condition: service_completed_successfully}
 
   key-registry:
     <<: *service

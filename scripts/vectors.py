@@ -15,7 +15,7 @@ from formats.primitives import pin
 from formats.private import client_vector, private_sum_vector, record_vector
 from formats.probes import probe_vector
 from formats.rounds import MODEL_FILE
-from formats.version_1 import enrolment_vector, round_vector
+from formats.version_1 import bound_sign_in_vector, enrolment_vector, round_vector
 from formats.version_2 import sum_vector, train_vector
 
 VECTORS = Path(__file__).resolve().parents[1] / "crates/protocol/tests/vectors"
@@ -28,6 +28,7 @@ def main() -> int:
     file = pin(MODEL_FILE)
     vectors = {
         "enrolment": enrolment_vector(),
+        "bound-sign-in": bound_sign_in_vector(),
         "model": {"metadata": METADATA, "tensors": describe(model(0)), "file": file},
         "round-1-lane": round_vector(precision=24, roster=3, holders=2, spares=0),
         "round-2-lanes": round_vector(precision=16, roster=8, holders=7, spares=2),

@@ -12,6 +12,9 @@ imagePullSecrets: []
 database:
   existingSecret: ""
   key: url
+  # A Secret with a URL for each service's own role, under the keys key-registry, round-coordinator and
+  # aggregator. The migration creates the roles that are missing, and is then the only user of the URL above.
+  rolesSecret: ""
 redis:
   existingSecret: ""
   key: url
@@ -127,7 +130,7 @@ networkPolicy:
   databaseEgress:
     - ports: [{port: 5432}]
   storeEgress:
-    - ports: [{port: 6379}, {port: 6380}, {port: 443}]
+    - ports: [{port: 6379}, {port: 6380}, {port: 26379}, {port: 443}]
   # For the registry alone: the identity providers in its KEYFOLD_IDENTITY_PROVIDERS.
   identityProviderEgress: []
   # For all three, such as an OTLP collector.

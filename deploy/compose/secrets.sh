@@ -9,12 +9,17 @@ umask 022
 put() { cat >"$1.new" && sync "$1.new" && mv "$1.new" "$1"; }
 
 for secret in postgres/password redis/password grafana/password operator/credential \
-    key-registry/master-key round-coordinator/master-key aggregator/master-key; do
+    key-registry/master-key round-coordinator/master-key aggregator/master-key \
+    key-registry/database-password round-coordinator/database-password aggregator/database-password; do
     [ -s "$secret" ] || od -An -vN32 -tx1 /dev/urandom | tr -d ' \n' | put "$secret"
 done
 
-for party in migrate key-registry round-coordinator aggregator; do
-    echo "postgres://keyfold:$(cat postgres/password)@postgres/keyfold" | put "$party/database-url"
+# Only the migration connects as the database's owner. It gives each service a role of its own.
+echo "postgres://keyfold:$(cat postgres/password)@postgres/keyfold" | put migrate/database-url
+for service in key-registry round-coordinator aggregator; do
+    url="postgres://$(echo $service | tr - _):$(cat $service/database-password)@postgres/keyfold"
+    echo "$url" | put "$service/database-url"
+    echo "$url" | put "migrate/$service"
 done
 for party in round-coordinator aggregator; do
     echo "redis://:$(cat redis/password)@redis" | put "$party/redis-url"

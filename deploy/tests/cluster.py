@@ -8,7 +8,10 @@ from support import eventually, run
 
 URL = "https://localhost:6443"
 SERVICE_NETWORK = "10.96.0.0/24"
-CONTROLLERS = "deployment,disruption,garbagecollector,job,pvc-protection,replicaset,serviceaccount"
+CONTROLLERS = (
+    "deployment,disruption,garbagecollector,job,pvc-protection,replicaset,"
+    "root-ca-cert-publisher,serviceaccount"
+)
 
 
 def certificate(folder, host):
@@ -51,6 +54,7 @@ class Cluster:
             service_cluster_ip_range=SERVICE_NETWORK,
             tls_cert_file=chain,
             tls_private_key_file=key,
+            authorization_mode="RBAC",
             token_auth_file=folder / "tokens",
             service_account_issuer=URL,
             service_account_key_file=key,
@@ -61,6 +65,7 @@ class Cluster:
             "kube-controller-manager",
             kubeconfig=self.configuration,
             controllers=CONTROLLERS,
+            root_ca_file=self.authority,
             leader_elect="false",
             secure_port=0,
         )
@@ -100,6 +105,15 @@ class Cluster:
         reply.raise_for_status()
         return reply.json()
 
+    def token(self, pod):
+        """A token of the pod's account."""
+        path = f"{home(pod)}/serviceaccounts/{pod['spec']['serviceAccountName']}/token"
+        headers = {"Authorization": "Bearer tests"}
+        reply = requests.post(
+            URL + path, json={}, headers=headers, verify=self.authority
+        )
+        return reply.json()["status"]["token"]
+
     def set_status(self, kind, manifest, status):
         path = f"{home(manifest)}/{kind}/{manifest['metadata']['name']}/status"
         reply = self.call("PATCH", path, {"status": status})
@@ -113,8 +127,9 @@ class Cluster:
 
     def wait_for_namespace(self, name):
         """It admits no pod until a controller has made its account."""
-        path = f"/api/v1/namespaces/{name}/serviceaccounts/default"
-        eventually(lambda: self.call("GET", path).ok)
+        for thing in "serviceaccounts/default", "configmaps/kube-root-ca.crt":
+            path = f"/api/v1/namespaces/{name}/{thing}"
+            eventually(lambda path=path: self.call("GET", path).ok)
 
     def apply(self, namespace, kind, name, **rest):
         manifest = {

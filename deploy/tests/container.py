@@ -1,6 +1,7 @@
 """A container without an engine: this machine's program, in a sandbox with the pod's volumes."""
 
 import os
+import re
 import shutil
 import signal
 import socket
@@ -80,7 +81,11 @@ class Container:
         return [self.pod.localise(str(word)) for word in [*words, *command]]
 
     def environment(self):
-        variables = {"PATH": PATH}
+        variables = {
+            "PATH": PATH,
+            "KUBERNETES_SERVICE_HOST": "localhost",
+            "KUBERNETES_SERVICE_PORT": "6443",
+        }
         for source in self.spec.get("envFrom", []):
             variables |= self.pod.secret(source["secretRef"]["name"])
         for it in self.spec.get("env", []):
@@ -119,7 +124,12 @@ class Container:
 
     def restart(self):
         """Starts it again, unless it keeps ending before it is ready, with no store to blame."""
-        self.false_starts += not (self.was_ready or self.lacked_a_store)
+        # A service's role does not exist, or has no rights, until the migration has run.
+        awaits_role = re.search(
+            "password authentication|keyfold migrate|permission denied",
+            self.log.read_text()[-500:],
+        )
+        self.false_starts += not (self.was_ready or self.lacked_a_store or awaits_role)
         if self.false_starts == FALSE_STARTS:
             raise RuntimeError(f"{self.spec['name']} ended {FALSE_STARTS} times")
         self.start()

@@ -69,6 +69,8 @@ class Pod:
                     "data"
                 ]
             else:
+                if it := source.get("serviceAccountToken"):
+                    (folder / it["path"]).write_text(self.cluster.token(self.manifest))
                 continue
             for item in it.get("items", [{"key": key, "path": key} for key in data]):
                 (folder / item["path"]).write_text(self.localise(data[item["key"]]))

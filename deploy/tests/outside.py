@@ -3,7 +3,7 @@
 import json
 
 from cluster import certificate
-from support import run, selects
+from support import SERVICES, run, selects
 
 PASSWORDS = {"database": "pg-5f0c2a9e", "redis": "rd-91be77c3", "bucket": "s3-c40d18aa"}
 OPENING_KEY = "7c" * 32
@@ -75,6 +75,10 @@ def start_stores(cluster, namespace):
         "stores": {
             "database": f"postgres://keyfold:{database}@postgres/keyfold?sslpassword={database}",
             "redis": f"redis://:{redis}@redis",
+        },
+        "roles": {
+            service: f"postgres://{service}:{database}-{service}@postgres/keyfold"
+            for service in SERVICES
         },
         "bucket": {
             "AWS_ENDPOINT": "http://minio:9000",

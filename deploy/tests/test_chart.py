@@ -93,6 +93,45 @@ def test_only_the_aggregator_is_given_its_master_key(values, secret):
     )
 
 
+@every_kind
+def test_it_renders_the_same_each_time_and_holds_no_secret(values):
+    manifests = render(values)
+    assert manifests == render(values) and not of_kind("Secret", manifests)
+
+
+@pytest.mark.parametrize("values", [TRIAL, PRODUCTION], ids=["trial", "production"])
+def test_only_the_migration_connects_as_the_databases_owner(values):
+    def database_urls(pod):
+        volumes = pod["spec"].get("volumes", [])
+        sources = (
+            it for v in volumes for it in v.get("projected", {}).get("sources", [])
+        )
+        items = (
+            it for source in sources for it in source.get("secret", {}).get("items", [])
+        )
+        return [
+            it["key"]
+            for it in items
+            if it["key"] in [*SERVICES, "database", "database-url"]
+        ]
+
+    found = {name: database_urls(pod) for name, pod in pods(render(values)).items()}
+    assert len(found.pop("migrate")) == 4
+    assert {name: it for name, it in found.items() if it} == {
+        it: [it] for it in SERVICES
+    }
+
+
+def test_without_roles_the_services_share_the_owners_url():
+    database = {**PRODUCTION["database"], "rolesSecret": None}
+    manifests = render({**PRODUCTION, "database": database})
+    assert all("'key': 'database'" in str(pods(manifests)[it]) for it in SERVICES)
+    assert (
+        "helm.sh/hook"
+        in of_kind("Job", manifests)["migrate"]["metadata"]["annotations"]
+    )
+
+
 def test_an_ingress_has_the_annotations_of_its_controller_and_the_operators():
     def annotations(**more):
         ingress = {**PRODUCTION["ingress"], "annotations": {"own": "kept"}, **more}

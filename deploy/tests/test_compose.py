@@ -167,6 +167,11 @@ def test_no_service_runs_as_root_or_sees_the_key_of_another():
     assert [len(key) for key in keys] == [64, 64, 64]
 
 
+def test_each_service_connects_as_a_role_of_its_own():
+    remote = "SELECT DISTINCT usename FROM pg_stat_activity WHERE client_addr <> '127.0.0.1'"
+    assert set(sql(remote).split()) == {it.replace("-", "_") for it in SERVICES}
+
+
 def test_the_manuals_backup_restores_into_an_empty_deployment(tmp_path):
     manual = (ROOT / "docs/operations/compose.md").read_text().split("## Back up")[1]
     manual = manual.replace("docker compose", os.environ["COMPOSE"])

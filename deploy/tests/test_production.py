@@ -51,7 +51,10 @@ def spans(node):
                         it.key: it.value.string_value or it.value.int_value
                         for it in pairs
                     }
-                    spans.append({"name": span.name, **found})
+                    ids = span.trace_id, span.span_id, span.parent_span_id
+                    found |= dict(zip(["trace", "id", "parent"], ids, strict=True))
+                    times = span.start_time_unix_nano, span.end_time_unix_nano
+                    spans.append({"name": span.name, "times": times, **found})
             self.send_response_only(200)
             self.end_headers()
 
@@ -242,14 +245,26 @@ def test_logs_are_json_with_ids_and_without_secrets(release):
     assert {"request_id" in it for it in of_round("round-coordinator")} == {True, False}
 
 
-def test_traces_reach_a_collector(release, spans):
-    senders = lambda: {
-        (it["service.name"], it["name"])
+def test_one_trace_follows_a_round_across_the_services(release, spans):
+    of_round = lambda: [
+        it
         for it in spans
-        if it.get("campaign") == release.ids["campaign"]
-    }
-    wanted = {("keyfold-round-coordinator", "request"), ("keyfold-aggregator", "job")}
-    eventually(lambda: wanted <= senders(), seconds=30)
+        if it.get("campaign") == release.ids["campaign"] and str(it.get("round")) == "1"
+    ]
+    wanted = {("keyfold-round-coordinator", it) for it in ["round", "open", "request"]}
+    wanted.add(("keyfold-aggregator", "job"))
+    eventually(
+        lambda: wanted == {(it["service.name"], it["name"]) for it in of_round()},
+        seconds=30,
+    )
+    [root] = [it for it in of_round() if not it["parent"]]
+    assert (root["name"], root["outcome"]) == ("round", "published")
+    others = [it for it in spans if it["trace"] == root["trace"] and it is not root]
+    assert len(others) == len(of_round()) - 1
+    assert {it["parent"] for it in others} == {root["id"]}
+    assert all(root["times"][0] <= it["times"][1] for it in others)
+    [opening] = [it for it in others if it["name"] == "open"]
+    assert root["times"][0] <= opening["times"][0]
     assert not [it for it in release.secrets if it in str(spans)]
 
 

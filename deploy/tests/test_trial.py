@@ -25,13 +25,22 @@ def secrets():
     return {it["metadata"]["name"]: it["data"] for it in json.loads(found)["items"]}
 
 
+def sync_secrets_as_argo_cd_would(node):
+    """It renders the chart with no sight of the cluster, and runs the hooks again."""
+    hooks = helm("template", *WHERE, "--show-only=templates/secrets.yaml", values=TRIAL)
+    run("kubectl", "apply", "-f-", text=hooks)
+    eventually(lambda: [pod.exits() for pod in pods(node, "secrets")] == [[0], [0]])
+    assert "Created 0 of 5" in pods(node, "secrets")[1].log()
+    run("kubectl", "delete", "-f-", text=hooks)
+
+
 @pytest.mark.timeout(900)
 def test_a_trial_runs_a_campaign_across_an_upgrade(node, tmp_path):
     node.cluster.add_namespace("trial")
     with pytest.raises(AssertionError, match="violates PodSecurity"):
         run("kubectl", "run", "-ntrial", "unrestricted", "--image=any")
     notes = helm("install", *WHERE, *WAIT, values=TRIAL)
-    assert [pod.exits() for pod in pods(node, "migrate")] == [[0]]
+    eventually(lambda: [pod.exits() for pod in pods(node, "migrate")] == [[0]])
     run("helm", "test", *WHERE)
     assert "2 published" in pods(node, "test")[0].log()
 
@@ -46,7 +55,9 @@ def test_a_trial_runs_a_campaign_across_an_upgrade(node, tmp_path):
 
     before = secrets()
     values = [b64decode(it) for data in before.values() for it in data.values()]
-    assert len(before) == 4 and len(set(values)) == len(values)
+    assert len(before) == 5 and len(set(values)) == len(values)
+    sync_secrets_as_argo_cd_would(node)
+    assert secrets() == before
     changed = {
         **TRIAL,
         "defaults": {**TRIAL["defaults"], "env": {"KEYFOLD_LEASE": "10s"}},

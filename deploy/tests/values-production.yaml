@@ -1,5 +1,5 @@
 # Every feature that needs no GPU, on the stores in outside.yaml.
-database: {existingSecret: stores, key: database}
+database: {existingSecret: stores, key: database, rolesSecret: roles}
 redis: {existingSecret: stores, key: redis}
 blobs: {url: "s3://models/keyfold", existingSecret: bucket}
 aggregator: {existingSecret: opening}

@@ -82,6 +82,13 @@ def round_vector(precision: int, roster: int, holders: int, spares: int) -> obje
     }
 
 
+def bound_sign_in_vector() -> object:
+    client, challenge, url = Client(1), "a challenge", "https://keyfold.example"
+    signed = client.identity + digest(challenge.encode()) + digest(url.encode())
+    signature = client.sign("bound-sign-in", signed).hex()
+    return {"challenge": challenge, "url": url, "signature": signature}
+
+
 def enrolment_vector() -> object:
     client, invitation, challenge = Client(1), "invitation für Zoë", "a challenge"
     keys = client.identity + client.public("exchange_key")

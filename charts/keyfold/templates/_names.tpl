@@ -42,3 +42,27 @@ secret:
   items: [{key: {{ $store.key | quote }}, path: {{ last . }}-url}]
 {{- end }}
 {{- end }}
+
+{{/* The name of the Secret with each service's own URL for the database, if they have roles. */}}
+{{- define "keyfold.rolesSecret" -}}
+{{- ternary (printf "%s-trial-roles" (include "keyfold.name" .)) (.Values.database.rolesSecret | default "") .Values.trial.enabled -}}
+{{- end }}
+
+{{/*
+The metadata of the migration's job and of its network policy. It takes a list of the root and a weight.
+
+They run before an upgrade, so that a migration that fails stops it while the old pods still run. At an
+install they come after, since the database may be part of it. Services with roles cannot get ready
+before that, and a hook would wait for them, so then these are ordinary resources.
+*/}}
+{{- define "keyfold.migrationMetadata" -}}
+{{- $root := first . -}}
+{{- $metadata := include "keyfold.metadata" (list $root "migrate") | fromYaml -}}
+{{- $annotations := dict "helm.sh/hook" "post-install,pre-upgrade" "helm.sh/hook-weight" (last .) "helm.sh/hook-delete-policy" "before-hook-creation,hook-succeeded" -}}
+{{- if and $root.Release.IsInstall (include "keyfold.rolesSecret" $root) -}}
+  {{- $_ := set $metadata "name" (printf "%s-first-migration" (include "keyfold.name" $root)) -}}
+  {{- /* To Argo CD every sync is an install, and a job cannot be changed. */ -}}
+  {{- $annotations = dict "argocd.argoproj.io/hook" "Sync" "argocd.argoproj.io/hook-delete-policy" "BeforeHookCreation" -}}
+{{- end -}}
+{{- toYaml (set $metadata "annotations" $annotations) -}}
+{{- end }}

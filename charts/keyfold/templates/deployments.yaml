@@ -139,7 +139,11 @@ spec:
                     {{- if $isRegistry }}
                     - {key: operator-credential, path: operator-credential}
                     {{- end }}
+              {{- with include "keyfold.rolesSecret" $ }}
+              - secret: {name: {{ quote . }}, items: [{key: {{ $component }}, path: database-url}]}
+              {{- else }}
               - {{- include "keyfold.storeUrl" (list $ "database") | nindent 16 }}
+              {{- end }}
               {{- if not $isRegistry }}
               - {{- include "keyfold.storeUrl" (list $ "redis") | nindent 16 }}
               {{- end }}

@@ -1,13 +1,9 @@
 {{- $it := .Values.defaults }}
-# Before an upgrade, so that a migration that fails stops it while the old pods still run. On a first
-# install it comes after, since a trial's database does not exist before.
+{{- $roles := include "keyfold.rolesSecret" . }}
+{{- $services := ternary (list "key-registry" "round-coordinator" "aggregator") list (not (empty $roles)) }}
 apiVersion: batch/v1
 kind: Job
-metadata:
-  {{- include "keyfold.metadata" (list . "migrate") | nindent 2 }}
-  annotations:
-    helm.sh/hook: post-install,pre-upgrade
-    helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
+metadata: {{- include "keyfold.migrationMetadata" (list . "0") | nindent 2 }}
 spec:
   backoffLimit: 2
   template:
@@ -23,7 +19,11 @@ spec:
           {{- include "keyfold.restricted" . | nindent 10 }}
           {{- include "keyfold.smallResources" . | nindent 10 }}
           args: [migrate, --wait, 4min]
-          env: [{name: KEYFOLD_DATABASE_URL_FILE, value: /secrets/database-url}]
+          env:
+            - {name: KEYFOLD_DATABASE_URL_FILE, value: /secrets/database-url}
+            {{- range $services }}
+            - {name: KEYFOLD_{{ replace "-" "_" . | upper }}_DATABASE_URL_FILE, value: /secrets/{{ . }}}
+            {{- end }}
           volumeMounts:
             - {name: secrets, mountPath: /secrets, readOnly: true}
             {{- range $it.volumeMounts }}
@@ -35,6 +35,9 @@ spec:
             defaultMode: 0440
             sources:
               - {{- include "keyfold.storeUrl" (list . "database") | nindent 16 }}
+              {{- range $services }}
+              - secret: {name: {{ quote $roles }}, items: [{key: {{ . }}, path: {{ . }}}]}
+              {{- end }}
         {{- range $it.volumes }}
         - {{ toJson . }}
         {{- end }}

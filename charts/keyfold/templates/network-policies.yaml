@@ -44,13 +44,11 @@
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
-  {{- include "keyfold.metadata" (list $ $component) | nindent 2 }}
   {{- if eq $component "migrate" }}
-  # With its job, which would otherwise run under the rules of the revision before.
-  annotations:
-    helm.sh/hook: post-install,pre-upgrade
-    helm.sh/hook-weight: "-1"
-    helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded
+  {{- /* With its job, which would otherwise run under the rules of the revision before. */}}
+  {{- include "keyfold.migrationMetadata" (list $ "-1") | nindent 2 }}
+  {{- else }}
+  {{- include "keyfold.metadata" (list $ $component) | nindent 2 }}
   {{- end }}
 spec:
   podSelector:

@@ -5,7 +5,7 @@ use keyfold_protocol::{ExchangeKey, Identity, Signature};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::{ClientId, InvitationId, Secret, TenantId};
+use crate::{CampaignId, ClientId, InvitationId, Secret, TenantId};
 
 /// An invitation, with which clients enrol in a tenant. Its secret is shown only when it is
 /// created.
@@ -18,6 +18,8 @@ pub struct Invitation {
     pub uses: u32,
     /// How many clients have enrolled with it.
     pub used: u32,
+    /// The one campaign that it admits to. Null if it is for the whole tenant.
+    pub campaign: Option<CampaignId>,
     /// When it was created.
     pub created_at: DateTime<Utc>,
     /// When it stops accepting enrolments.
@@ -36,11 +38,14 @@ pub struct NewInvitation {
     /// How long it accepts enrolments: a week by default, and at most a year.
     #[schema(minimum = 1, maximum = 31_622_400_000u64)]
     pub lifetime_ms: u64,
+    /// If given, its clients can join this campaign, and no other that is open to the tenant's clients.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub campaign: Option<CampaignId>,
 }
 
 impl Default for NewInvitation {
     fn default() -> Self {
-        Self { uses: 1, lifetime_ms: 7 * 24 * 3_600_000 }
+        Self { uses: 1, lifetime_ms: 7 * 24 * 3_600_000, campaign: None }
     }
 }
 

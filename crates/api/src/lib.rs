@@ -56,6 +56,10 @@ pub use text::*;
 
 /// The request header that makes a `POST` safe to repeat.
 pub const IDEMPOTENCY_KEY: &str = "idempotency-key";
+/// The header with the base URL at which a caller reaches the deployment.
+pub const URL_HEADER: &str = "keyfold-url";
+/// The header with a client's signature on its sign-in challenge and that URL.
+pub const BOUND_SIGNATURE_HEADER: &str = "keyfold-bound-signature";
 
 /// A point in time, written as RFC 3339.
 pub type Time = chrono::DateTime<chrono::Utc>;

@@ -45,3 +45,11 @@ impl Amounts {
     pub const DEFAULT_QUOTAS: Self =
         Self { campaigns: 100, clients: 100_000, stored_bytes: 1 << 40 };
 }
+
+/// Whether a deployment encrypts the models that it stores.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
+#[cfg_attr(not(feature = "server"), non_exhaustive)]
+pub struct ModelEncryption {
+    /// True in a new deployment, and in an older one once its operator has started it.
+    pub enabled: bool,
+}

@@ -12,6 +12,7 @@
 
 mod dry_run;
 mod embedded;
+pub mod kubernetes;
 mod local_profile;
 mod local_services;
 pub mod paper;

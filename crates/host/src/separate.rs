@@ -10,18 +10,24 @@ use anyhow::{Context, Result, ensure};
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 use keyfold_aggregator::{Aggregator, Scorers};
-use keyfold_config::secrets::from_env;
+use keyfold_config::secrets::{from_env, optional_from_env};
 use keyfold_key_registry::AllowedProviders;
 use keyfold_round_coordinator::Coordinator;
 use keyfold_sdk::Secret;
 use keyfold_service::{Health, RequestGuard};
-use keyfold_store::{Blobs, Catalog, Live, Stores};
+use keyfold_store::catalog::ServiceRole;
+use keyfold_store::{Blobs, Catalog, Live, Purpose, Stores};
 use tokio_util::sync::CancellationToken;
 
 use crate::paper::opt_in_coordinator;
 use crate::service::{Service, openapi};
 
 const DATABASE_URL: &str = "KEYFOLD_DATABASE_URL";
+const SERVICE_DATABASE_URLS: [(&str, Purpose); 3] = [
+    ("KEYFOLD_KEY_REGISTRY_DATABASE_URL", Purpose::Token),
+    ("KEYFOLD_ROUND_COORDINATOR_DATABASE_URL", Purpose::Model),
+    ("KEYFOLD_AGGREGATOR_DATABASE_URL", Purpose::Opening),
+];
 const REDIS_URL: &str = "KEYFOLD_REDIS_URL";
 const REDIS_CA_FILE: &str = "KEYFOLD_REDIS_CA_FILE";
 const BLOB_URL: &str = "KEYFOLD_BLOB_URL";
@@ -103,7 +109,20 @@ async fn stores() -> Result<Stores> {
     })
 }
 
+/// Brings the schema up to date, and the rights of each service that has a role of its own.
+pub fn migrate() -> BoxFuture<'static, Result<()>> {
+    Box::pin(async {
+        let mut roles = Vec::new();
+        for (variable, purpose) in SERVICE_DATABASE_URLS {
+            if let Some(url) = optional_from_env::<String>(variable)? {
+                roles.push(ServiceRole::from_url(purpose, &url).context(variable)?);
+            }
+        }
+        Ok(catalog().await?.set_up_roles(&roles).await?)
+    })
+}
+
 /// Connects to the Postgres catalog, and brings its schema up to date.
-pub async fn catalog() -> Result<Catalog> {
+async fn catalog() -> Result<Catalog> {
     Catalog::connect(&from_env::<String>(DATABASE_URL)?).await.context(DATABASE_URL)
 }

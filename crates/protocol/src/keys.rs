@@ -88,6 +88,17 @@ impl Identity {
             signature,
         )
     }
+
+    /// Checks a signature that [`ClientKeys::sign_in_at`] made.
+    pub fn verify_sign_in_at(
+        self,
+        url: &str,
+        challenge: &str,
+        signature: &Signature,
+    ) -> Result<(), KeyError> {
+        let [challenge, url] = [challenge, url].map(|it| blake3::hash(it.as_bytes()).into());
+        self.verify(Version::One, "bound-sign-in", &[&self.0, &challenge, &url], signature)
+    }
 }
 
 /// One of the server's two X25519 secret keys for a campaign.
@@ -104,6 +115,12 @@ impl ServerKey {
     /// Computes the public key, which goes in each round's descriptor.
     pub fn public(&self) -> ExchangeKey {
         self.0.public()
+    }
+
+    /// The key with which the coordinator hands the aggregator the key of a campaign's stored
+    /// models. Each derives it from its own key and the other's. No round has this derivation.
+    pub fn storage_wrapping_key(&self, peer: ExchangeKey) -> Result<Zeroizing<[u8; 32]>, KeyError> {
+        Ok(blake3::derive_key("keyfold 1 storage wrapping key", &self.0.agree(peer)?.0).into())
     }
 }
 
@@ -159,6 +176,13 @@ impl ClientKeys {
             "sign-in",
             &[&self.identity().0, blake3::hash(challenge.as_bytes()).as_bytes()],
         )
+    }
+
+    /// Signs the challenge together with the URL that it came from. A deployment that passes on
+    /// another's challenge then gets a signature that the other refuses.
+    pub fn sign_in_at(&self, url: &str, challenge: &str) -> Signature {
+        let [challenge, url] = [challenge, url].map(|it| blake3::hash(it.as_bytes()).into());
+        self.sign(Version::One, "bound-sign-in", &[&self.identity().0, &challenge, &url])
     }
 
     /// Signs the replacement of these keys by `next`, so that the client keeps its enrolment.

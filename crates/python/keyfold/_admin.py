@@ -283,18 +283,24 @@ class Admin:
         uses: int = 1,
         *,
         lifetime: Duration = timedelta(days=7),
+        campaign_only: bool = False,
         public_url: str | None = None,
         public_certificate: bool = False,
     ) -> str:
         """A secret string with which `uses` clients can `join`. It cannot be read again later.
 
-        They become the tenant's clients, and can also join its other campaigns that have no list.
+        They become the tenant's clients, and can also join its other campaigns that have no list,
+        unless `campaign_only` is set.
         The string carries this `Admin`'s private authority, unless `public_certificate` is set.
         """
-        limits = count("uses", uses, least=1), milliseconds("lifetime", lifetime)
-        return self._native.invite(
-            self._campaign(campaign), *limits, public_url, public_certificate
-        )
+        terms = {
+            "uses": count("uses", uses, least=1),
+            "lifetime_ms": milliseconds("lifetime", lifetime),
+            "campaign_only": campaign_only,
+            "public_url": public_url,
+            "public_certificate": public_certificate,
+        }
+        return self._native.invite(self._campaign(campaign), terms)
 
     def invitations(self) -> list[records.Invitation]:
         """The tenant's invitations, without their secrets."""

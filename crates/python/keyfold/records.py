@@ -86,6 +86,7 @@ class Invitation:
         created_at: When it was created.
         expires_at: When it stops working.
         revoked_at: When it was revoked, or None.
+        campaign: The id of the one campaign that it admits to, or None.
     """
 
     id: str
@@ -94,6 +95,7 @@ class Invitation:
     created_at: datetime
     expires_at: datetime
     revoked_at: datetime | None
+    campaign: str | None = None
 
 
 @dataclass(frozen=True)

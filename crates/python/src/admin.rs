@@ -7,7 +7,7 @@ use keyfold_campaign_file::{CampaignFile, Format};
 use keyfold_config::Target;
 use keyfold_sdk::{
     Amounts, CampaignChange, CampaignId, CampaignSpec, ClientId, CredentialId, Identity,
-    InvitationId, Invite, NewCredential, NewQuestion, Pins, QuestionId, Server, StudyResult,
+    InvitationId, InviteOptions, NewCredential, NewQuestion, Pins, QuestionId, Server, StudyResult,
     TenantId,
 };
 use pyo3::prelude::*;
@@ -142,23 +142,25 @@ impl Admin {
         Ok(Model(wait(py, self.0.download_model(id(campaign)?, version))??))
     }
 
-    fn invite(
-        &self,
-        py: Python<'_>,
-        campaign: &str,
-        uses: u32,
-        lifetime_ms: u64,
-        url: Option<&str>,
-        public_certificate: bool,
-    ) -> Result<String> {
-        let public = url.map(Server::allowing_insecure_http).transpose()?;
+    fn invite(&self, py: Python<'_>, campaign: &str, terms: InviteTerms) -> Result<String> {
+        let mut options = InviteOptions::new(terms.uses, Millis(terms.lifetime_ms).into());
+        options.campaign_only = terms.campaign_only;
+        options.public_url = terms.public_url;
+        options.public_certificate = terms.public_certificate;
         let campaign = wait(py, self.0.campaign(id(campaign)?))??;
-        let issued = wait(py, self.0.create_invitation(uses, Millis(lifetime_ms).into()))??;
-        let mut invite = Invite::to(self.0.server(), &campaign, issued.secret);
-        invite.url = public.map_or(invite.url, |public| public.url().into());
-        invite.authorities.take_if(|_| public_certificate);
-        Ok(invite.encode().expose().into())
+        Ok(wait(py, self.0.invite(&campaign, &options))??.1.encode().expose().into())
     }
+}
+
+/// The arguments of Python's `Admin.invite`.
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
+struct InviteTerms {
+    uses: u32,
+    lifetime_ms: u64,
+    campaign_only: bool,
+    public_url: Option<String>,
+    public_certificate: bool,
 }
 
 /// A duration as Python sends it, in whole milliseconds.

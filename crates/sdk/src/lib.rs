@@ -31,7 +31,7 @@ mod site_list;
 mod trainer;
 mod transfer;
 
-pub use admin::Admin;
+pub use admin::{Admin, InviteOptions};
 pub use answerer::{Answerer, QuestionInfo};
 pub use error::{BoxError, Error, Result};
 pub use invite::Invite;

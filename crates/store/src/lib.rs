@@ -49,6 +49,12 @@ pub enum Error {
     /// The database's schema could not be brought up to date.
     #[error("database: {0}")]
     Migration(#[from] sqlx::migrate::MigrateError),
+    /// The schema or the rights are out of date, and this role may not change them.
+    #[error(
+        "database: this role may not bring the schema or its own rights up to date: \
+         run `keyfold migrate` as the database's owner"
+    )]
+    NotMigrated,
     /// Redis failed or could not be reached.
     #[error("Redis: {0}")]
     Redis(#[from] redis::RedisError),

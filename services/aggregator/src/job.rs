@@ -12,7 +12,7 @@ use keyfold_model::encoding::private::NoisyFigures;
 use keyfold_protocol::{CheckedDescriptor, CheckedProbe};
 use keyfold_schemes::SumError;
 use keyfold_service::metrics;
-use keyfold_store::blobs::{Blob, Path};
+use keyfold_store::blobs::{Blob, ModelBlobs, Path};
 use keyfold_store::catalog::{Job, Lease, ModelFiles};
 use keyfold_store::live::Topic;
 use keyfold_store::{Error, Result};
@@ -136,13 +136,21 @@ impl Aggregator {
 
         let mut range_history = files.range_history.clone();
         let estimates = catalog.estimates(&campaign).await?;
-        let sum = MaskedSum { sealed, round, files, estimates, campaign: campaign.clone() };
+        let models = blobs.models(sealed.storage_key(round.descriptor().model_key)?);
+        let sum = MaskedSum {
+            sealed,
+            round,
+            files,
+            models: models.clone(),
+            estimates,
+            campaign: campaign.clone(),
+        };
         let unmasked = tokio::task::spawn_blocking(|| sum.unmask_and_apply()).await;
         let result = Arc::new(unmasked.map_err(|error| Error::Io(io::Error::from(error)))??);
         range_history.record(result.bounds.clone());
 
         let folder = Path::model(&campaign, job.lease.round);
-        let store = |name, part| self.store(folder.unique(name), &result, part);
+        let store = |name, part| store(&models, folder.unique(name), &result, part);
         let files = ModelFiles {
             model: store("model", |it| Some(it.server_model.model())).await?.ok_or_else(missing)?,
             wide: store("wide", |it| it.server_model.wide()).await?,
@@ -176,23 +184,23 @@ impl Aggregator {
         }
         Ok(())
     }
+}
 
-    /// Stores one file of a round's result, such as the optimiser's state, if it has that file.
-    async fn store(
-        &self,
-        path: Path,
-        result: &Arc<RoundResult>,
-        part: fn(&RoundResult) -> Option<&Model>,
-    ) -> Result<Option<Blob>> {
-        if part(result).is_none() {
-            return Ok(None);
-        }
-        let result = result.clone();
-        let write = move |output: &mut dyn Write| {
-            part(&result).map_or(Ok(()), |model| model.write(output)).map_err(Error::from)
-        };
-        Ok(Some(self.stores.blobs.write(path, write).await?.0))
+/// Stores one file of a round's result, such as the optimiser's state, if it has that file.
+async fn store(
+    models: &ModelBlobs,
+    path: Path,
+    result: &Arc<RoundResult>,
+    part: fn(&RoundResult) -> Option<&Model>,
+) -> Result<Option<Blob>> {
+    if part(result).is_none() {
+        return Ok(None);
     }
+    let result = result.clone();
+    let write = move |output: &mut dyn Write| {
+        part(&result).map_or(Ok(()), |model| model.write(output)).map_err(Error::from)
+    };
+    Ok(Some(models.write(path, write).await?.0))
 }
 
 fn missing() -> Error {

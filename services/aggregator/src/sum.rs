@@ -7,12 +7,14 @@ use keyfold_api::Campaign;
 use keyfold_model::encoding::private::Estimates;
 use keyfold_model::encoding::{Averager, RoundResult};
 use keyfold_model::{Model, Optimiser, RunningStatistics, ServerModel, file};
-use keyfold_protocol::{CheckedDescriptor, CheckedProbe, Digest, Digesting};
+use keyfold_protocol::{
+    CheckedDescriptor, CheckedProbe, Digest, Digesting, ExchangeKey, ServerKey,
+};
 use keyfold_schemes::{
     BoxError, Contents, Scheme, SealInputs, StoredPart, SumError, SumInputs, Totals,
 };
 use keyfold_store::Blobs;
-use keyfold_store::blobs::{Blob, Path};
+use keyfold_store::blobs::{Blob, ModelBlobs, Path, StorageKey};
 use keyfold_store::catalog::{ModelFiles, Work};
 use tokio::runtime::Handle;
 use zeroize::Zeroizing;
@@ -31,6 +33,7 @@ pub(crate) struct MaskedSum {
     pub round: CheckedDescriptor,
     /// The files of the model version that the round started from.
     pub files: ModelFiles,
+    pub models: ModelBlobs,
     /// What the rounds before have estimated, if the campaign is private.
     pub estimates: Estimates,
     pub campaign: Arc<Campaign>,
@@ -51,6 +54,16 @@ impl SealedSum {
             &stored_parts(&self.blobs, &uploads),
             &mut self.blobs.read_each(uploads.iter()).map(|part| Ok(part?)),
         )
+    }
+
+    /// The key of the campaign's stored models, if they are encrypted.
+    pub(crate) fn storage_key(
+        &self,
+        model_key: ExchangeKey,
+    ) -> keyfold_store::Result<Option<StorageKey>> {
+        let opening_key = ServerKey::from_bytes(&self.opening_secret);
+        let wrapped = self.work.storage_key.as_ref();
+        wrapped.map(|it| StorageKey::unwrap(&it.0, &opening_key, model_key)).transpose()
     }
 
     fn inputs<'a>(&'a self, seals: Contents<'a>) -> Result<SealInputs<'a>, BoxError> {
@@ -124,7 +137,7 @@ impl MaskedSum {
 
     fn read_model(&self, blob: &Blob) -> Result<Model, BoxError> {
         let mut reader =
-            Digesting::new(Handle::current().block_on(self.sealed.blobs.reader(&blob.path))?);
+            Digesting::new(Handle::current().block_on(self.models.reader(&blob.path))?);
         let model = file::read_stored(&mut reader, blob.bytes).map_err(io_error)?;
         check_digest(blob, reader.digest())?;
         Ok(model)

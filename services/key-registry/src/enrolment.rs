@@ -1,7 +1,5 @@
 //! The routes for invitations, and for the clients that enrol with them.
 
-use std::time::Duration;
-
 use axum::extract::State;
 use axum::http::StatusCode;
 use chrono::Utc;
@@ -15,6 +13,7 @@ use keyfold_service::extract::{Json, Path, Query};
 use keyfold_service::{AnonymousRoute, Failure, Idempotency, Result};
 
 use crate::Registry;
+use crate::binding::CallerUrl;
 
 const MAX_USES: u32 = 1_000_000;
 const YEAR_MS: u64 = 366 * 24 * 3_600_000;
@@ -24,22 +23,24 @@ const YEAR_MS: u64 = 366 * 24 * 3_600_000;
 /// Up to `uses` clients can enrol with its secret. Keep the secret in the reply: only its hash is
 /// stored, and no other route returns it.
 #[utoipa::path(
-    post, path = "/v1/invitations", tag = "clients", params(Idempotency),
+    post, path = "/v1/invitations", tag = "clients", params(Idempotency, CallerUrl),
     responses((status = CREATED, description = "The invitation, with its secret", body = IssuedInvitation)),
 )]
 pub(crate) async fn create_invitation(
     Admin(audit): Admin,
     State(registry): State<Registry>,
     idempotency: Idempotency,
+    CallerUrl { url }: CallerUrl,
     Json(request): Json<NewInvitation>,
 ) -> Result<(StatusCode, Json<IssuedInvitation>)> {
     check_range("uses", request.uses, 1..=MAX_USES)?;
     check_range("lifetime_ms", request.lifetime_ms, 1..=YEAR_MS)?;
     let secret = registry.issuer.secret("kfi_", &idempotency.scoped(audit));
     let creation = idempotency.creation(audit, &request);
-    let expires_at = audit.at + Duration::from_millis(request.lifetime_ms);
-    let invitation =
-        registry.catalog.create_invitation(creation, &secret, request.uses, expires_at).await?;
+    let invitation = registry.catalog.create_invitation(creation, &secret, &request).await?;
+    if let Some(url) = url {
+        registry.catalog.add_tenants_url(audit.tenant, &url, audit.at).await?;
+    }
     Ok((StatusCode::CREATED, Json(IssuedInvitation { invitation, secret })))
 }
 
@@ -76,13 +77,14 @@ pub(crate) async fn revoke_invitation(
 /// Enrol a client
 ///
 /// This takes no token: the invitation's secret authorises it. Enrolling the same keys again
-/// returns the same client, and does not count as another use of the invitation.
+/// returns the same client, and counts as a use only of an invitation that lets it into more campaigns.
 #[utoipa::path(
-    post, path = "/v1/enrolments", tag = "clients", security(()),
+    post, path = "/v1/enrolments", tag = "clients", security(()), params(CallerUrl),
     responses((status = OK, description = "The client", body = Client)),
 )]
 pub(crate) async fn enrol(
     State(registry): State<Registry>,
+    CallerUrl { url }: CallerUrl,
     Json(enrolment): Json<Enrolment>,
 ) -> Result<Json<Client>> {
     enrolment.name.iter().try_for_each(|name| check_name("name", name))?;
@@ -91,7 +93,7 @@ pub(crate) async fn enrol(
     Registration { identity, exchange_key, signature }
         .verify(enrolment.invitation.expose())
         .map_err(|error| Failure::new(Code::InvalidKey, error))?;
-    Ok(Json(registry.catalog.enrol(&enrolment, Utc::now()).await?))
+    Ok(Json(registry.catalog.enrol(&enrolment, url.as_deref(), Utc::now()).await?))
 }
 
 /// List the tenant's clients and their public keys

@@ -1,9 +1,11 @@
 //! The key registry: the service for tenants, credentials, sign-on, enrolment, tokens and the audit log.
 
 mod audit;
+mod binding;
 mod credentials;
 mod enrolment;
 mod issuer;
+mod model_encryption;
 mod sign_on;
 mod tenants;
 mod tokens;
@@ -67,6 +69,10 @@ fn routes() -> OpenApiRouter<Registry> {
         .routes(routes!(tokens::create_token))
         .routes(routes!(tokens::create_challenge))
         .routes(routes!(tokens::rotate_token_key))
+        .routes(routes!(
+            model_encryption::get_model_encryption,
+            model_encryption::start_model_encryption
+        ))
         .routes(routes!(tenants::create_tenant, tenants::list_tenants))
         .routes(routes!(tenants::get_tenant, tenants::delete_tenant))
         .routes(routes!(tenants::get_usage))

@@ -6,11 +6,13 @@ use chrono::Utc;
 use keyfold_api::{
     ChallengeRequest, Client, Code, Credential, Grant, Role, Rotation, Token, TokenChallenge,
 };
+use keyfold_protocol::Signature;
 use keyfold_service::auth::{AuthenticatedClient, Caller, CredentialHolder, Operator};
 use keyfold_service::extract::Json;
 use keyfold_service::{AnonymousRoute, Failure, Result};
 
 use crate::Registry;
+use crate::binding::{self, BoundSignature, CallerUrl};
 
 /// Exchange a credential or a signed challenge for a token
 ///
@@ -18,10 +20,13 @@ use crate::Registry;
 /// `POST /v1/token-challenges`. Send the token in later requests as `Authorization: Bearer TOKEN`.
 #[utoipa::path(
     post, path = "/v1/tokens", tag = "tokens", security(()),
+    params(CallerUrl, BoundSignature),
     responses((status = OK, description = "The token", body = Token)),
 )]
 pub(crate) async fn create_token(
     State(registry): State<Registry>,
+    CallerUrl { url }: CallerUrl,
+    BoundSignature { signature }: BoundSignature,
     Json(grant): Json<Grant>,
 ) -> Result<Json<Token>> {
     let route = match grant {
@@ -29,14 +34,22 @@ pub(crate) async fn create_token(
         Grant::SignedChallenge { .. } => AnonymousRoute::ClientSignIn,
     };
     let permit = registry.guard.queue_anonymous(route).await?;
-    let caller = identify(&registry, grant).await?;
+    let caller = identify(&registry, grant, url.as_deref().zip(signature)).await?;
     drop(permit);
     registry.guard.check_rate(caller)?;
+    // An administrator has given its credential to whatever is at that URL, and so trusts it.
+    if let (Caller::Admin(holder), Some(url)) = (caller, url) {
+        registry.catalog.add_tenants_url(holder.tenant, &url, Utc::now()).await?;
+    }
     Ok(Json(registry.issuer.token(caller, Utc::now()).await?))
 }
 
 /// Checks a credential or a signed challenge, and returns whose it is.
-async fn identify(Registry { catalog, issuer, .. }: &Registry, grant: Grant) -> Result<Caller> {
+async fn identify(
+    Registry { catalog, issuer, .. }: &Registry,
+    grant: Grant,
+    binding: Option<(&str, Signature)>,
+) -> Result<Caller> {
     let refuse = |detail: &str| Failure::new(Code::Unauthenticated, detail);
     match grant {
         Grant::Credential(secret) if issuer.is_operator(&secret) => Ok(Caller::Operator),
@@ -57,7 +70,8 @@ async fn identify(Registry { catalog, issuer, .. }: &Registry, grant: Grant) -> 
             let signed = identity.verify_sign_in(&challenge, &signature);
             signed.map_err(|error| refuse(&error.to_string()))?;
             match catalog.client_by_identity(identity).await? {
-                Some(Client { id, tenant, revoked_at: None, .. }) => {
+                Some(client @ Client { id, tenant, revoked_at: None, .. }) => {
+                    binding::check(catalog, &client, &challenge, binding).await?;
                     Ok(Caller::Client(AuthenticatedClient { tenant, client: id, identity }))
                 }
                 Some(_) => Err(refuse("this client has been revoked")),

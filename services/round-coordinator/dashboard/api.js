@@ -108,8 +108,8 @@ export async function persist(attempt, tries = 6) {
   }
 }
 
-export function create(path, json) {
-  const headers = { "idempotency-key": crypto.getRandomValues(new Uint32Array(4)).join("-") };
+export function create(path, json, more = {}) {
+  const headers = { ...more, "idempotency-key": crypto.getRandomValues(new Uint32Array(4)).join("-") };
   return persist(() => call("POST", path, { json, headers }), 3);
 }
 

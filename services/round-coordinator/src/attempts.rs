@@ -43,7 +43,8 @@ impl Coordinator {
             return Ok(true);
         }
         let suspended = catalog.suspended(id).await?.len();
-        let (needed, is_open) = (spec.quorum_without(suspended), spec.membership == Membership::Open);
+        let (needed, is_open) =
+            (spec.quorum_without(suspended), spec.membership == Membership::Open);
         let mut left =
             BTreeSet::from_iter(catalog.with_attempts_left(id, attempts, is_open, needed).await?);
         if left.len() >= needed as usize {

@@ -16,6 +16,7 @@
 mod absences;
 mod accounting;
 mod attempts;
+mod campaign_keys;
 mod dashboard;
 mod driver;
 mod encrypted_models;
@@ -109,6 +110,12 @@ impl Coordinator {
     ) -> keyfold_store::Result<Self> {
         let Stores { catalog, live, blobs } = stores;
         let model_keys = Vault::open(catalog.clone(), master_keys, Purpose::Model).await?;
+        if !catalog.encrypts_models().await? {
+            tracing::warn!(
+                "models are stored unencrypted. Once no replica of an earlier release is left, \
+                 run `keyfold model-encryption start` as the operator"
+            );
+        }
         let limits = Limits {
             model_uploads: KeyedSemaphore::new(4),
             assemblies: KeyedSemaphore::new(1),

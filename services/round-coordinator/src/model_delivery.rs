@@ -67,7 +67,7 @@ impl Coordinator {
         delivery: ModelDelivery,
     ) -> Result<Vec<Opaque>> {
         let path = ModelDelivery::path(campaign, number);
-        let plain = self.blobs.reader(&model.path).await?;
+        let plain = self.model_blobs(campaign.id).await?.reader(&model.path).await?;
         let round = delivery.round;
         let encrypt = |output: &mut dyn Write| delivery.encrypt(plain, output, &mut system_rng());
         // Encryption adds a header, and far less than one byte in a thousand.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use clap::{Args, Subcommand};
-use keyfold_sdk::{Admin, Client, ClientId, InvitationId, IssuedInvitation};
+use keyfold_sdk::{Admin, Client, ClientId, InvitationId};
 use serde_json::json;
 
 use crate::output::{Output, note, or_dash, time};
@@ -25,38 +25,35 @@ pub(crate) enum Invitations {
 pub(crate) struct InvitationLimits {
     /// How many clients may enrol with it
     #[arg(long, value_name = "N", default_value_t = 1)]
-    uses: u32,
+    pub uses: u32,
     /// How long it can be used for
     #[arg(long, value_name = "DURATION", default_value = "7days")]
     #[arg(value_parser = keyfold_campaign_file::duration)]
-    lifetime: Duration,
+    pub lifetime: Duration,
 }
 
-impl InvitationLimits {
-    pub(super) async fn issue(self, admin: &Admin) -> Result<IssuedInvitation> {
-        let issued = admin.create_invitation(self.uses, self.lifetime).await?;
-        let id = issued.invitation.id;
-        note(format_args!("Created invitation {id}. It is a secret, and cannot be shown again."));
-        Ok(issued)
-    }
+pub(super) fn note_created(id: InvitationId) {
+    note(format_args!("Created invitation {id}. It is a secret, and cannot be shown again."));
 }
 
 impl Invitations {
     pub(super) async fn run(self, admin: &Admin, output: Output) -> Result<()> {
         match self {
             Self::Create(limits) => {
-                let issued = limits.issue(admin).await?;
+                let issued = admin.create_invitation(limits.uses, limits.lifetime).await?;
+                note_created(issued.invitation.id);
                 output.print(&issued, issued.secret.expose())
             }
             Self::List => output.list(
                 &admin.invitations().await?,
-                ["ID", "USED", "EXPIRES", "REVOKED"],
+                ["ID", "USED", "EXPIRES", "REVOKED", "ONLY FOR"],
                 |it| {
                     [
                         it.id.to_string(),
                         format!("{} of {}", it.used, it.uses),
                         time(it.expires_at),
                         or_dash(it.revoked_at.map(time)),
+                        or_dash(it.campaign),
                     ]
                 },
             ),

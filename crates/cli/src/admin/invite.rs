@@ -2,11 +2,11 @@
 
 use anyhow::Result;
 use clap::Args;
-use keyfold_sdk::{Admin, Membership, Server};
+use keyfold_sdk::{Admin, InviteOptions, Membership, Server};
 use serde_json::json;
 
 use super::args::CampaignArg;
-use super::clients::InvitationLimits;
+use super::clients::{InvitationLimits, note_created};
 use crate::output::{Output, note};
 
 /// The flags of `keyfold campaign invite`.
@@ -16,6 +16,9 @@ pub(crate) struct Invite {
     named: CampaignArg,
     #[command(flatten)]
     limits: InvitationLimits,
+    /// Keep its clients out of the tenant's other campaigns
+    #[arg(long)]
+    campaign_only: bool,
     /// The URL by which clients reach the deployment [default: the one that this command uses]
     #[arg(long, value_name = "URL")]
     public_url: Option<String>,
@@ -26,29 +29,31 @@ pub(crate) struct Invite {
 
 impl Invite {
     pub(super) async fn run(self, admin: &Admin, output: Output) -> Result<()> {
-        let public = self.public_url.as_deref().map(Server::allowing_insecure_http).transpose()?;
-        let public = public.as_ref().unwrap_or(admin.server());
         let campaign = self.named.find(admin).await?;
-        let issued = self.limits.issue(admin).await?;
-        let mut invite = keyfold_sdk::Invite::to(admin.server(), &campaign, issued.secret);
-        invite.url = public.url().into();
-        invite.authorities.take_if(|_| self.public_certificate);
+        let mut options = InviteOptions::new(self.limits.uses, self.limits.lifetime);
+        options.campaign_only = self.campaign_only;
+        options.public_url.clone_from(&self.public_url);
+        options.public_certificate = self.public_certificate;
+        let (invitation, invite) = admin.invite(&campaign, &options).await?;
 
+        note_created(invitation.id);
         if self.public_url.is_some() && invite.authorities.is_some() {
             note(
                 "Clients will trust only your private authority. Otherwise, add --public-certificate.",
             );
         }
-        if public.is_local() {
+        if Server::allowing_insecure_http(&invite.url)?.is_local() {
             note(format_args!("It names {}, so it works only on this machine.", invite.url));
         }
         if campaign.spec.membership == Membership::Listed {
             note("A client that is not on the list waits for `keyfold campaign admit`.");
-        } else {
-            note("Its clients can also join the tenant's other campaigns that have no list.");
+        } else if !self.campaign_only {
+            note(
+                "Its clients can also join the tenant's other campaigns that have no list. To prevent that, add --campaign-only.",
+            );
         }
         let text = invite.encode();
-        let result = json!({"invitation": text, "id": issued.invitation.id, "url": invite.url});
+        let result = json!({"invitation": text, "id": invitation.id, "url": invite.url});
         output.print(&result, text.expose())
     }
 }

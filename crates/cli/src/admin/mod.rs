@@ -8,6 +8,7 @@ mod create;
 mod credentials;
 mod identity_provider;
 mod invite;
+mod model_encryption;
 pub(crate) mod models;
 pub(crate) mod privacy_flags;
 pub(crate) mod spec;
@@ -33,6 +34,8 @@ pub(crate) enum Command {
     IdentityProvider(WithTarget<identity_provider::IdentityProviders>),
     /// Replace the key that signs tokens, as the operator
     TokenKey(WithTarget<credentials::TokenKeys>),
+    /// Encrypt the models in the blob store after an upgrade, as the operator
+    ModelEncryption(WithTarget<model_encryption::ModelEncryption>),
     /// Create, list and revoke invitations for clients
     Invitation(WithTarget<clients::Invitations>),
     /// List the clients, the sites that train, or revoke one
@@ -78,6 +81,7 @@ impl Command {
             Credential,
             IdentityProvider,
             TokenKey,
+            ModelEncryption,
             Invitation,
             Client,
             Campaign,

@@ -61,6 +61,7 @@ async fn no_request_gets_a_server_error_or_a_reply_outside_the_schema() {
         (&admin, &ids, "DELETE /v1/campaigns/[^/]+$"),
         (&operator, &ids, "^(?!DELETE /v1/tenants/[^/]+$).* /v1/tenants"),
         (&operator, &ids, "DELETE /v1/tenants/[^/]+$"),
+        (&operator, &[], "/v1/model-encryption"),
     ] {
         tokio::task::block_in_place(|| try_routes(&deployment, caller, fixed, routes));
         assert_ne!(caller.get("/v1/clients").await.status, 401, "locked out during {routes}");

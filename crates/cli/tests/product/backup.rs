@@ -41,6 +41,7 @@ fn restore(deployment: &Deployment, from: &Path) {
             "psql -v ON_ERROR_STOP=1 --single-transaction --file {from}/catalog.sql {url}"
         ));
     }
+    deployment.set_up_roles();
     deployment.restart(&[]);
 }
 
@@ -143,4 +144,27 @@ async fn what_format_1_stored_opens_and_carries_on(deployment: &Deployment) {
     assert_near(next.values("w").unwrap(), &[2.5]);
     assert_eq!(next.values::<f16>("half").unwrap(), [f16::ONE, f16::MAX]);
     assert_eq!(next.values::<i64>("count").unwrap(), [7]);
+
+    // Only its digest protects a model that is not encrypted.
+    let initial =
+        restored.blobs().into_iter().find(|it| it.parent().unwrap().ends_with("models/0"));
+    let mut damaged = fs::read(initial.as_ref().unwrap()).unwrap();
+    *damaged.last_mut().unwrap() ^= 1;
+    fs::write(initial.unwrap(), damaged).unwrap();
+    let out = restored.folder().join("out.safetensors");
+    let download = admin.download_model_file(id, 0, &out, drop).await;
+    assert!(download.unwrap_err().to_string().contains("digest") && !out.exists());
+
+    // A replica of that release could still read all of this, until the operator's step.
+    let encrypted = || restored.blobs().iter().filter(|it| it.extension().is_some()).count();
+    let operator = |line| restored.run(&restored.operator_credential(), line).json();
+    assert_eq!(
+        (encrypted(), &operator("model-encryption status --json")["enabled"]),
+        (0, &false.into())
+    );
+    assert_eq!(operator("model-encryption start --json")["enabled"], true);
+    admin.resume(id, Some(2)).await.unwrap();
+    futures_util::future::try_join_all((0..3).map(client)).await.unwrap();
+    assert_near(admin.download_model(id, 4).await.unwrap().values("w").unwrap(), &[6.125]);
+    assert_eq!((encrypted(), admin.download_model(id, 1).await.unwrap()), (6, stored));
 }

@@ -2,15 +2,17 @@
 
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::Duration;
 
 use keyfold_store::live::{Listener, Topic};
 use keyfold_store::{Catalog, Live};
+use sqlx::{Connection, PgConnection};
 use tempfile::TempDir;
 
 use crate::harness::{
-    Deployment, Http, Postgres, Process, Redis, Shift, assert_near, eventually, flat, free_port,
-    spec, succeed,
+    Deployment, Finished, Http, Postgres, Process, Redis, Shift, assert_near, eventually, flat,
+    free_port, spec, succeed,
 };
 
 /// One address for whichever server is the primary. As with a name in DNS, a change reaches only
@@ -202,4 +204,71 @@ async fn a_postgres_that_has_become_a_standby_is_not_ready_and_is_left() {
     .await;
     address.point_at(&socket_folder(&new));
     until_down(&registry.url, None).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Postgres, which scripts/test starts"]
+async fn a_statement_fails_when_its_server_falls_silent_and_not_when_it_is_slow() {
+    let url = Deployment::new_database().await;
+    let [slow, vanishing] = ["slow", "vanishing"].map(|it| format!("{url}&application_name={it}"));
+    let (slow, vanishing) =
+        (Catalog::connect(&slow).await.unwrap(), Catalog::connect(&vanishing).await.unwrap());
+    let mut own = PgConnection::connect(&url).await.unwrap();
+    // Long enough for a heartbeat to have been answered.
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    let backends = "SELECT string_agg(pid::text, ' ') FROM pg_stat_activity
+                    WHERE application_name = 'vanishing' AND datname = current_database()";
+    let backends: String = sqlx::query_scalar(backends).fetch_one(&mut own).await.unwrap();
+    let signal = |name| {
+        Finished::run(Command::new("sh").args(["-c", &format!("kill -{name} {backends}")])).success
+    };
+
+    // As after a failover, the old connections get no answer, and new ones would.
+    sqlx::raw_sql("BEGIN; LOCK TABLE tenants").execute(&mut own).await.unwrap();
+    let waiting = tokio::spawn(async move { slow.ping().await });
+    vanishing.encrypts_models().await.unwrap();
+    assert!(signal("STOP"));
+    let result = vanishing.encrypts_models().await;
+    let recovered = vanishing.encrypts_models().await;
+    signal("CONT");
+    assert!(result.unwrap_err().to_string().contains("fallen silent") && recovered.is_ok());
+    tokio::time::sleep(Duration::from_secs(3)).await;
+    own.close().await.unwrap();
+    waiting.await.unwrap().unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs Postgres and Redis, which scripts/test starts"]
+async fn a_campaign_follows_the_primary_that_sentinel_names() {
+    let [first, second, watcher, absent] = [(); 4].map(|()| free_port());
+    let on = |port| {
+        format!(
+            "--bind 127.0.0.1 --port {port} --repl-diskless-sync-delay 0 --requirepass p@ss --masterauth p@ss"
+        )
+    };
+    let old = Redis::start(&on(first)).await;
+    let new = Redis::start(&format!("{} --replicaof 127.0.0.1 {first}", on(second))).await;
+    let ask =
+        |redis: &Redis, command| redis_cli(redis, &format!("--no-auth-warning -a p@ss {command}"));
+    until(async || ask(&old, "info replication").contains("state=online")).await;
+    let sentinel = Redis::sentinel(&format!(
+        "bind 127.0.0.1\nport {watcher}\nrequirepass other\nsentinel monitor main 127.0.0.1 {first} 1
+         sentinel auth-pass main p@ss\nsentinel down-after-milliseconds main 3000\n"
+    ))
+    .await;
+    let hosts = format!("127.0.0.1:{absent},127.0.0.1:{watcher}");
+    let url = format!("redis+sentinel://:p%40ss@{hosts}/main/2?sentinel_password=other");
+    let deployment = Deployment::on(Some((Deployment::new_database().await, url))).await;
+    deployment.restart(&[]);
+    let campaign = deployment.campaign(spec(3, 1), &flat(&[0.0; 3])).await;
+    campaign.train((0..3).map(Shift::of)).await;
+
+    drop(old);
+    until(async || ask(&new, "pubsub numsub keyfold:1:signals").ends_with("\n2")).await;
+    // Once the primary is known, it needs no sentinel.
+    drop(sentinel);
+    campaign.admin().resume(campaign.id, Some(1)).await.unwrap();
+    campaign.train((0..3).map(Shift::of)).await;
+    assert_near(&campaign.values(2).await, &[2.0 / 3.0; 3]);
+    deployment.check_logs();
 }

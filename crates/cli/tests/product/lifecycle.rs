@@ -130,15 +130,18 @@ async fn a_campaign_outlives_the_death_of_every_service_in_mid_round(deployment:
 async fn a_damaged_model_is_never_handed_out_as_good(deployment: &Deployment) {
     let campaign = deployment.campaign(spec(3, 1), &flat(&[0.0; 3])).await;
     let [blob] = &deployment.blobs()[..] else { panic!("there is one model") };
+    let intact = std::fs::read(blob).unwrap();
     flat(&[0.0, 0.0, 9.0]).save(blob).unwrap();
 
     let out = deployment.folder().join("out.safetensors");
-    let download = campaign.admin().download_model_file(campaign.id, 0, &out, drop).await;
-    assert!(download.unwrap_err().to_string().contains("digest") && !out.exists());
+    let server = deployment.server().patience(std::time::Duration::from_secs(1));
+    let admin = keyfold_sdk::Admin::new(server, campaign.tenant.credential.clone());
+    let download = admin.download_model_file(campaign.id, 0, &out, drop).await;
+    assert!(download.unwrap_err().to_string().contains("log has the cause") && !out.exists());
     let mut puppets: [_; 3] = campaign.puppets().await;
     assert_eq!(campaign.ended(1).await.round.void.unwrap().reason, VoidReason::Interrupted);
 
-    flat(&[0.0; 3]).save(blob).unwrap();
+    std::fs::write(blob, intact).unwrap();
     Puppet::play(&mut puppets, 4).await;
     assert!(matches!(puppets[0].task().await, Task::CampaignOver { .. }));
     assert_near(&campaign.values(1).await, &[1.0 / 3.0; 3]);

@@ -76,7 +76,9 @@ async fn a_model_or_a_round_waits_for_room_in_the_quota_of_bytes(deployment: &De
     };
     tokio::join!(campaign.train((0..3).map(Shift::of)), raise);
     await_blobs(deployment, 2).await;
-    let on_disk = deployment.blobs().iter().map(|blob| blob.metadata().unwrap().len()).sum::<u64>();
+    // Encryption's salt and tag do not count.
+    let size = |blob: &std::path::PathBuf| blob.metadata().unwrap().len() - 48;
+    let on_disk = deployment.blobs().iter().map(size).sum::<u64>();
     eventually(async || {
         (admin.usage(tenant.id).await.unwrap().stored_bytes == on_disk).then_some(())
     })

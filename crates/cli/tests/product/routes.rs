@@ -42,6 +42,8 @@ const ROUTES: &[(&[Who], &[&str])] = &[
             "DELETE tenants/{tenant}",
             "PUT tenants/{tenant}/quotas",
             "POST token-keys",
+            "GET model-encryption",
+            "PUT model-encryption",
         ],
     ),
     (&[Operator, Admin, Viewer], &["GET tenants/{tenant}", "GET tenants/{tenant}/usage"]),

@@ -41,6 +41,7 @@ async fn a_dead_aggregator_costs_only_its_shard() {
         let mut database = PgConnection::connect(deployment.database_url()).await.unwrap();
         let trap = "
             CREATE TABLE finished (shard BIGINT, attempts BIGINT);
+            GRANT INSERT ON finished TO PUBLIC;
             CREATE FUNCTION trap() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
                 IF NEW.shard = 2 THEN PERFORM pg_advisory_xact_lock_shared(1); END IF;
                 INSERT INTO finished VALUES (NEW.shard, NEW.attempts);

@@ -11,8 +11,8 @@ use keyfold_sdk::{
 use serde_json::json;
 
 use crate::harness::{
-    Count, Deployment, Finished, Log, Running, Shift, assert_near, flat, keyfold, scripted, spec, study,
-    while_running,
+    Count, Deployment, Finished, Log, Running, Shift, assert_near, flat, keyfold, scripted, spec,
+    study, while_running,
 };
 
 on_both! {

@@ -1,6 +1,7 @@
 //! Sets up `tracing`: a log on standard error, as text or JSON, and traces for an OTLP collector.
 
 mod json;
+mod round_traces;
 mod traces;
 
 use std::io::{IsTerminal, stderr};

@@ -10,6 +10,8 @@ use tracing_subscriber::Layer;
 use tracing_subscriber::filter::filter_fn;
 use tracing_subscriber::registry::LookupSpan;
 
+use super::round_traces::RoundTraces;
+
 const ENDPOINTS: [&str; 2] = ["OTEL_EXPORTER_OTLP_ENDPOINT", "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT"];
 
 /// An exporter of spans over OTLP, which sends the last of them when it is dropped.
@@ -25,7 +27,7 @@ impl TraceExporter {
         let exporter = SpanExporter::builder().with_http().build().context(ENDPOINTS[0])?;
         let name = set("OTEL_SERVICE_NAME").unwrap_or_else(|| format!("keyfold-{component}"));
         let resource = Resource::builder().with_service_name(name).build();
-        let provider = SdkTracerProvider::builder().with_batch_exporter(exporter);
+        let provider = SdkTracerProvider::builder().with_batch_exporter(RoundTraces(exporter));
         Ok(Some(Self(provider.with_resource(resource).build())))
     }
 

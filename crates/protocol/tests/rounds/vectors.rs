@@ -48,6 +48,11 @@ fn enrolment_and_sign_in_give_the_pinned_signatures() {
     assert_eq!(json!(registration.exchange_key), vector["public_key"]);
     assert_eq!(json!(registration.signature), vector["enrol"]);
     assert_eq!(json!(keys.sign_in(text(&vector["challenge"]))), vector["sign_in"]);
+    let bound = load("bound-sign-in");
+    assert_eq!(
+        json!(keys.sign_in_at(text(&bound["url"]), text(&bound["challenge"]))),
+        bound["signature"]
+    );
 }
 
 #[test]

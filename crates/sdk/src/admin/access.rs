@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use keyfold_api::{
     Amounts, AuditEntry, Client, ClientId, Credential, CredentialId, Invitation, InvitationId,
-    IssuedCredential, IssuedInvitation, NewCredential, NewInvitation, NewTenant, Rotation, Tenant,
-    TenantId,
+    IssuedCredential, IssuedInvitation, ModelEncryption, NewCredential, NewInvitation, NewTenant,
+    Rotation, Tenant, TenantId,
 };
 use reqwest::Method;
 
@@ -55,6 +55,17 @@ impl Admin {
     /// Existing tokens keep working for at most `overlap`.
     pub async fn rotate_token_key(&self, overlap: Duration) -> Result<()> {
         self.send(Method::POST, "token-keys", &Rotation { overlap_ms: milliseconds(overlap) }).await
+    }
+
+    /// Whether new models are encrypted in the blob store. Only the operator may ask.
+    pub async fn encrypts_models(&self) -> Result<bool> {
+        Ok(self.call::<ModelEncryption>(Method::GET, "model-encryption").await?.enabled)
+    }
+
+    /// Has new models encrypted in the blob store, for good. Only the operator may, and should wait
+    /// until no replica of an earlier release is left.
+    pub async fn start_encrypting_models(&self) -> Result<()> {
+        self.call(Method::PUT, "model-encryption").await
     }
 
     /// Lists the entries of the tenant's audit log after the one numbered `after`. Pass 0 for all.
@@ -107,8 +118,8 @@ impl Admin {
         uses: u32,
         lifetime: Duration,
     ) -> Result<IssuedInvitation> {
-        self.create("invitations", &NewInvitation { uses, lifetime_ms: milliseconds(lifetime) })
-            .await
+        let lifetime_ms = milliseconds(lifetime);
+        self.create("invitations", &NewInvitation { uses, lifetime_ms, campaign: None }).await
     }
 
     /// Lists the tenant's invitations, without their secrets.

@@ -2,6 +2,7 @@
 
 mod access;
 mod campaigns;
+mod invite;
 mod models;
 mod sign_on;
 mod studies;
@@ -10,11 +11,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keyfold_api::{Code, IDEMPOTENCY_KEY, Secret};
-use reqwest::Method;
+use reqwest::{Method, RequestBuilder};
 use serde::Serialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use uuid::Uuid;
 
+pub use self::invite::InviteOptions;
 use crate::connection::{Connection, Login};
 use crate::{Result, Server};
 
@@ -48,9 +50,11 @@ impl Admin {
         path: &str,
         body: &(impl Serialize + Sync),
     ) -> Result<T> {
-        let request =
-            self.0.request(Method::POST, path).header(IDEMPOTENCY_KEY, Uuid::new_v4().to_string());
-        self.0.call(request.json(body)).await
+        self.0.call(self.creation(path).json(body)).await
+    }
+
+    fn creation(&self, path: &str) -> RequestBuilder {
+        self.0.request(Method::POST, path).header(IDEMPOTENCY_KEY, Uuid::new_v4().to_string())
     }
 
     async fn list<T: DeserializeOwned>(&self, path: &str) -> Result<Vec<T>> {

@@ -6,7 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use keyfold_api::{ChallengeRequest, Code, Grant, Page, Paging, Secret, Token, TokenChallenge};
+use keyfold_api::{
+    BOUND_SIGNATURE_HEADER, ChallengeRequest, Code, Grant, Page, Paging, Secret, Token,
+    TokenChallenge, URL_HEADER,
+};
 use keyfold_protocol::ClientKeys;
 use reqwest::{Method, RequestBuilder, Response};
 use serde::Serialize;
@@ -141,7 +144,7 @@ impl Connection {
         path: &str,
         body: &(impl Serialize + Sync),
     ) -> Result<T> {
-        self.retry(|| self.post(path, body)).await
+        self.retry(|| self.send_anonymously(self.post(path, body))).await
     }
 
     /// Fetches every page of a list, starting after the cursor `after`.
@@ -198,7 +201,7 @@ impl Connection {
 
     async fn sign_in(&self) -> Attempt<CachedToken> {
         let asked = Instant::now();
-        let token: Token = self.post("tokens", &self.grant().await?).await?;
+        let token: Token = self.send_anonymously(self.token_request().await?).await?;
         let lifetime = Duration::from_millis(token.expires_in_ms.min(u32::MAX.into()));
         Ok(CachedToken {
             token,
@@ -207,27 +210,32 @@ impl Connection {
         })
     }
 
-    /// The proof to exchange for a token: the credential, or a newly fetched and signed challenge.
-    async fn grant(&self) -> Attempt<Grant> {
-        match &self.login {
-            Login::Credential(secret) => Ok(Grant::Credential(secret.clone())),
-            Login::Keys(keys) => {
-                let identity = keys.identity();
-                let TokenChallenge { challenge } =
-                    self.post("token-challenges", &ChallengeRequest { identity }).await?;
-                let signature = keys.sign_in(&challenge);
-                Ok(Grant::SignedChallenge { identity, signature, challenge })
-            }
-        }
+    /// The request for a token, with the credential or with a newly fetched and signed challenge.
+    async fn token_request(&self) -> Attempt<RequestBuilder> {
+        let keys = match &self.login {
+            Login::Credential(it) => return Ok(self.post("tokens", &Grant::Credential(it.clone()))),
+            Login::Keys(keys) => keys,
+        };
+        let identity = keys.identity();
+        let request = self.post("token-challenges", &ChallengeRequest { identity });
+        let TokenChallenge { challenge } = self.send_anonymously(request).await?;
+        // An earlier release needs the unbound signature, and may answer even during an upgrade. It
+        // is of no use at a deployment where this client enrolled bound.
+        let (signature, bound) =
+            (keys.sign_in(&challenge), keys.sign_in_at(self.server.url(), &challenge));
+        let request =
+            self.post("tokens", &Grant::SignedChallenge { identity, signature, challenge });
+        Ok(request.header(BOUND_SIGNATURE_HEADER, bound.to_string()))
     }
 
-    /// Posts `body` once, without a token.
-    async fn post<T: DeserializeOwned>(
-        &self,
-        path: &str,
-        body: &(impl Serialize + Sync),
-    ) -> Attempt<T> {
-        let request = self.request(Method::POST, path).json(body).timeout(SIGN_IN_TIMEOUT);
+    /// Starts a request to a route that takes no token. It names the URL, to which sign-in is bound.
+    fn post(&self, path: &str, body: &impl Serialize) -> RequestBuilder {
+        let request = self.request(Method::POST, path).header(URL_HEADER, self.server.url());
+        request.json(body).timeout(SIGN_IN_TIMEOUT)
+    }
+
+    /// Sends a request once, without a token.
+    async fn send_anonymously<T: DeserializeOwned>(&self, request: RequestBuilder) -> Attempt<T> {
         let reply = read(self.server.send(request).await?).await?;
         self.reached.store(true, Ordering::Relaxed);
         Ok(reply)

@@ -1,7 +1,9 @@
 //! The blob store: large, immutable files in an object store or a local folder.
 
+mod encryption;
 mod environment;
 mod memory;
+mod models;
 mod path;
 mod probe;
 mod reading;
@@ -21,7 +23,9 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 use url::Url;
 
+pub use self::encryption::StorageKey;
 use self::memory::MemoryBlobs;
+pub use self::models::ModelBlobs;
 pub use self::path::Path;
 use self::probe::WriteProbe;
 pub use self::reading::Content;

@@ -79,10 +79,15 @@ impl Blobs {
         Ok(Content { range: object.range, chunks })
     }
 
-    /// Opens a model's file as a blocking reader, which must not be used on an async thread.
-    pub async fn reader(&self, path: &Path) -> Result<Box<dyn Read + Send>> {
-        Ok(match self.store.get(&path.key()).await?.payload {
-            GetResultPayload::File(file, _) => Box::new(file),
+    /// Opens a model's file at byte `start` as a blocking reader, which must not be used on an async
+    /// thread.
+    pub(super) async fn reader(&self, path: &Path, start: u64) -> Result<Box<dyn Read + Send>> {
+        let options = GetOptions::new().with_range((start > 0).then_some(GetRange::Offset(start)));
+        Ok(match self.store.get_opts(&path.key(), options).await?.payload {
+            GetResultPayload::File(mut file, _) => {
+                file.seek(SeekFrom::Start(start))?;
+                Box::new(file)
+            }
             GetResultPayload::Stream(chunks) => {
                 Box::new(SyncIoBridge::new(StreamReader::new(chunks.map_err(io::Error::other))))
             }

@@ -83,14 +83,26 @@ impl Blobs {
         path: Path,
         write: impl FnOnce(&mut dyn Write) -> Result<T, E> + Send + 'static,
     ) -> Result<(Blob, T), E> {
+        self.write_through(path.clone(), |output| {
+            let mut output = Digesting::new(output);
+            let value = write(&mut output)?;
+            Ok((Blob { path, bytes: output.bytes_seen(), digest: output.digest() }, value))
+        })
+        .await
+    }
+
+    /// As [`Self::write`], but does not measure or hash the output.
+    pub(super) async fn write_through<T: Send + 'static, E: From<Error> + Send + 'static>(
+        &self,
+        path: Path,
+        write: impl FnOnce(&mut dyn Write) -> Result<T, E> + Send + 'static,
+    ) -> Result<T, E> {
         let writer =
             BufWriter::with_capacity(self.store_for(&path).clone(), path.key(), PART_BYTES);
         let mut bridge = SyncIoBridge::new(writer.with_max_concurrency(PARTS_IN_FLIGHT));
         let task = tokio::task::spawn_blocking(move || {
-            let mut output = Digesting::new(PartSizedWriter(&mut bridge));
-            let written = write(&mut output);
-            let blob = Blob { path, bytes: output.bytes_seen(), digest: output.digest() };
-            (bridge.into_inner(), written.map(|value| (blob, value)))
+            let written = write(&mut PartSizedWriter(&mut bridge));
+            (bridge.into_inner(), written)
         });
         let (mut writer, written) = task.await.map_err(|error| Error::Io(error.into()))?;
         match written {

@@ -17,10 +17,12 @@ use crate::Result;
 
 /// A query for the credential whose `$column` is `$1`, unless it is revoked or has expired by `$2`.
 macro_rules! select_valid {
-    ($column:literal) => {
+    ($columns:literal by $key:literal) => {
         query(concat!(
-            "SELECT * FROM credentials WHERE ",
-            $column,
+            "SELECT ",
+            $columns,
+            " FROM credentials WHERE ",
+            $key,
             " = $1 AND revoked_at IS NULL AND (expires_at IS NULL OR expires_at > $2)"
         ))
     };
@@ -88,13 +90,13 @@ impl Catalog {
         secret: &Secret,
         now: Time,
     ) -> Result<Option<Credential>> {
-        let select = select_valid!("secret_hash").bind(secret_hash(secret));
+        let select = select_valid!("*" by "secret_hash").bind(secret_hash(secret));
         self.optional(select.bind(now.timestamp_millis()), credential).await
     }
 
     /// Whether a credential exists, and has neither expired nor been revoked.
     pub async fn credential_is_valid(&self, id: CredentialId, now: Time) -> Result<bool> {
-        let select = select_valid!("id").bind(id.to_string()).bind(now.timestamp_millis());
+        let select = select_valid!("id" by "id").bind(id.to_string()).bind(now.timestamp_millis());
         Ok(select.fetch_optional(&self.pool.for_reading()).await?.is_some())
     }
 

@@ -160,9 +160,10 @@ async fn delete(
     id: CampaignId,
     now: Time,
 ) -> Result<()> {
+    // A service's role may delete only keys whose campaign has gone.
     for sql in [
-        "DELETE FROM server_keys WHERE purpose IN ('model', 'opening') AND owner = $1",
         "DELETE FROM campaigns WHERE id = $1",
+        "DELETE FROM server_keys WHERE purpose IN ('model', 'opening') AND owner = $1",
     ] {
         query(sql).bind(id.to_string()).execute(&mut *transaction).await?;
     }

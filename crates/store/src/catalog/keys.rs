@@ -40,14 +40,14 @@ impl Catalog {
         purpose: Purpose,
         owner: &str,
     ) -> Result<Option<Vec<u8>>> {
-        let select = query("SELECT secret FROM server_keys WHERE purpose = $1 AND owner = $2");
+        let select = query("SELECT secret FROM own_keys WHERE purpose = $1 AND owner = $2");
         let select = select.bind(purpose.to_string()).bind(owner);
         self.optional(select, |row| Ok(row.try_get("secret")?)).await
     }
 
     /// Every key for `purpose`, as its owner and its encrypted secret.
     pub(crate) async fn encrypted_keys(&self, purpose: Purpose) -> Result<Vec<(String, Vec<u8>)>> {
-        let select = query("SELECT owner, secret FROM server_keys WHERE purpose = $1");
+        let select = query("SELECT owner, secret FROM own_keys WHERE purpose = $1");
         let read = |row: &AnyRow| Ok((row.text("owner")?, row.try_get("secret")?));
         self.all(select.bind(purpose.to_string()), read).await
     }

@@ -11,14 +11,17 @@
 mod admissions;
 mod audit;
 mod backlog;
+mod bindings;
 mod campaigns;
 mod clients;
 mod columns;
 mod creation;
 mod credentials;
 mod evaluations;
+mod features;
 mod garbage;
 mod hot_reads;
+mod invitations;
 mod jobs;
 mod keys;
 mod lists;
@@ -33,6 +36,7 @@ mod privacy;
 mod questions;
 mod quotas;
 mod results;
+mod roles;
 mod rounds;
 mod shared_read;
 mod sign_ons;
@@ -58,6 +62,7 @@ pub use jobs::{Job, Lease};
 pub use keys::TokenKey;
 pub use models::{ModelFiles, StoredModel};
 pub use questions::WaitingQuestion;
+pub use roles::ServiceRole;
 pub use rounds::{NewRound, RoundSubject, StoredRound, VoidRecord};
 pub use sign_ons::StoredProvider;
 pub use suspensions::StoredInvestigation;
@@ -102,17 +107,14 @@ impl Catalog {
     }
 
     async fn open(pool: Pool, is_postgres: bool) -> Result<Self> {
-        let mut migrations = migrations::migrator();
-        // During an upgrade, a replica of the release before may restart on the newer schema.
-        migrations.set_ignore_missing(true);
-        pool.migrate(migrations).await?;
+        migrations::run(&pool).await?;
         Ok(Self { hot: Arc::new(HotReads::new(&pool.clock)), pool, is_postgres })
     }
 
     /// Checks that the database accepts writes, with one that changes no row. A read would not do,
     /// since a standby answers reads.
     pub async fn ping(&self) -> Result<()> {
-        self.pool.execute("UPDATE tenants SET name = name WHERE 1 = 0").await?;
+        self.pool.execute("UPDATE tenants SET audited = audited WHERE 1 = 0").await?;
         Ok(())
     }
 

@@ -130,7 +130,7 @@ macro_rules! on_pool {
                 let watchdog = pool.watchdog();
                 let statement = async {
                     if pool.mode == PoolMode::Session {
-                        let $executor = &*watchdog.connections;
+                        let $executor = watchdog.connections();
                         return $call.await;
                     }
                     let mut transaction = watchdog.begin().await?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use sqlx::any::{AnyConnectOptions, AnyPoolOptions};
 use sqlx::{AnyConnection, AnyPool, Connection, Error, Executor, Result, Row};
 
-use super::postgres_pool::{PoolMode, PostgresPool};
+use super::postgres_pool::{PoolMode, PostgresPool, Timeouts};
 
 /// The settings that the catalog relies on, whatever the server's defaults are.
 ///
@@ -15,8 +15,14 @@ use super::postgres_pool::{PoolMode, PostgresPool};
 const SESSION_SETTINGS: &str = "SET default_transaction_isolation = 'read committed';
                                 SET idle_in_transaction_session_timeout = '10s'";
 
-/// How long a statement may go unanswered before Postgres is taken to be gone.
-const STATEMENT_DEADLINE: Duration = Duration::from_secs(120);
+/// A server that has vanished is noticed within the interval and the timeout of its heartbeat.
+const TIMEOUTS: Timeouts = Timeouts {
+    statement: Duration::from_secs(120),
+    heartbeat_interval: Duration::from_secs(2),
+    heartbeat: Duration::from_secs(8),
+};
+/// With the heartbeat's own, a replica has ten.
+const MAX_CONNECTIONS: u32 = 9;
 const ACQUIRE_TIMEOUT: Duration = Duration::from_secs(10);
 /// How often [`compare_backends`] looks. A pooler in transaction mode may give a connection the
 /// same server process twice by chance, but hardly this many times.
@@ -30,7 +36,7 @@ pub(super) async fn connect(url: &str) -> Result<PostgresPool> {
     let mut server: AnyConnectOptions = url.parse()?;
     let mode = detect_pool_mode(&server).await.map_err(explain)?;
     let mut options = AnyPoolOptions::new()
-        .max_connections(10)
+        .max_connections(MAX_CONNECTIONS)
         .acquire_timeout(ACQUIRE_TIMEOUT)
         // sqlx tests a connection when it is returned, so only one that has been idle needs a ping.
         .test_before_acquire(false)
@@ -54,7 +60,7 @@ pub(super) async fn connect(url: &str) -> Result<PostgresPool> {
             server.database_url.query_pairs_mut().append_pair("statement-cache-capacity", "0");
         }
     }
-    Ok(PostgresPool::new(options.connect_with(server).await?, STATEMENT_DEADLINE, mode))
+    Ok(PostgresPool::new(options.connect_with(server).await?, TIMEOUTS, mode))
 }
 
 async fn detect_pool_mode(server: &AnyConnectOptions) -> Result<PoolMode> {

@@ -35,6 +35,9 @@ pub struct Work {
     /// For each part of the update, the blobs whose sum is the cohort's: uploads, or shards'
     /// partial sums. A blob's digest here is the one that is stored at the end of that blob.
     pub parts: Vec<Vec<Blob>>,
+    /// The key of the campaign's stored models, wrapped for the aggregator, if they are encrypted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub storage_key: Option<Opaque>,
     /// Whether only one aggregator can read the uploads, so that shards would be of no use.
     #[serde(skip)]
     pub is_local: bool,

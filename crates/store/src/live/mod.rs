@@ -5,6 +5,7 @@
 
 mod memory;
 mod redis;
+mod redis_address;
 mod redis_connection;
 mod signals;
 

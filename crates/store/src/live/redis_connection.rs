@@ -11,18 +11,16 @@ use std::time::Duration;
 
 use futures_util::StreamExt;
 use redis::aio::{ConnectionManager, ConnectionManagerConfig};
-use redis::io::tcp::TcpSettings;
-use redis::io::tcp::socket2::TcpKeepalive;
-use redis::{AsyncCommands, Client, IntoConnectionInfo, RedisError, RedisResult, TlsCertificates};
+use redis::{AsyncCommands, Client, RedisError, RedisResult};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::AbortOnDropHandle;
 use uuid::Uuid;
 
 use super::Signals;
+use super::redis_address::{RedisAddress, TIMEOUT};
 
 const CHANNEL: &str = "keyfold:1:signals";
-const TIMEOUT: Duration = Duration::from_secs(5);
 const RECONNECT_DELAY: Duration = Duration::from_millis(500);
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -34,7 +32,6 @@ pub(super) struct RedisConnection {
 
 /// The state that a [`RedisConnection`] shares with its background task.
 struct SharedState {
-    client: Client,
     commands: watch::Sender<ConnectionManager>,
     /// A random id that tags this process's signals. They are delivered locally when they are sent,
     /// so they are ignored when they come back from Redis.
@@ -48,17 +45,13 @@ impl RedisConnection {
         authority: Option<Vec<u8>>,
         signals: Signals,
     ) -> RedisResult<Self> {
-        let url = url.into_connection_info()?.set_tcp_settings(tcp_settings());
-        let client = match authority {
-            None => Client::open(url)?,
-            root_cert => {
-                Client::build_with_tls(url, TlsCertificates { client_tls: None, root_cert })?
-            }
-        };
+        let mut address = RedisAddress::parse(url, authority)?;
+        let client = address.primary().await?;
         let commands = ConnectionManager::new_with_config(client.clone(), config()).await?;
         let (commands, origin) = (watch::Sender::new(commands), Uuid::new_v4().to_string());
-        let shared = Arc::new(SharedState { client, commands, origin, signals });
-        let supervisor = AbortOnDropHandle::new(tokio::spawn(shared.clone().supervise()));
+        let shared = Arc::new(SharedState { commands, origin, signals });
+        let supervisor =
+            AbortOnDropHandle::new(tokio::spawn(shared.clone().supervise(address, client)));
         Ok(Self { shared, _supervisor: supervisor })
     }
 
@@ -81,15 +74,27 @@ impl SharedState {
         self.commands().publish(CHANNEL, format!("{} {}", self.origin, topics.join(" "))).await
     }
 
-    /// Runs the heartbeat and the subscription, and restarts both whenever the heartbeat fails.
-    async fn supervise(self: Arc<Self>) -> Infallible {
+    /// Runs the heartbeat and the subscription, and restarts both whenever the heartbeat fails or
+    /// the primary moves.
+    async fn supervise(
+        self: Arc<Self>,
+        mut address: RedisAddress,
+        mut client: Client,
+    ) -> Infallible {
         loop {
-            let error = tokio::select! {
-                error = self.heartbeat() => error,
-                never = self.stay_subscribed() => match never {},
-            };
-            tracing::warn!(%error, "Redis takes no writes: reconnecting to find its primary");
-            while self.reconnect().await.is_err() {
+            tokio::select! {
+                error = self.heartbeat() => {
+                    tracing::warn!(%error, "Redis takes no writes: reconnecting to find its primary");
+                }
+                () = moved(&mut address, &client) => tracing::warn!("Redis has a new primary"),
+                never = self.stay_subscribed(&client) => match never {},
+            }
+            loop {
+                // If no sentinel answers, the last primary is still the best guess.
+                client = address.primary().await.unwrap_or(client);
+                if self.reconnect(&client).await.is_ok() {
+                    break;
+                }
                 sleep(RECONNECT_DELAY).await;
             }
             tracing::info!("Redis takes writes again");
@@ -116,15 +121,15 @@ impl SharedState {
 
     /// Replaces the connection for commands, and checks the new one. Callers get it before the
     /// check, so that their errors describe the current problem and not the old one.
-    async fn reconnect(&self) -> RedisResult<()> {
-        let commands = ConnectionManager::new_lazy_with_config(self.client.clone(), config())?;
+    async fn reconnect(&self, client: &Client) -> RedisResult<()> {
+        let commands = ConnectionManager::new_lazy_with_config(client.clone(), config())?;
         self.commands.send_replace(commands);
         self.check_primary().await
     }
 
-    async fn stay_subscribed(&self) -> Infallible {
+    async fn stay_subscribed(&self, client: &Client) -> Infallible {
         loop {
-            if let Err(error) = self.subscribe().await {
+            if let Err(error) = self.subscribe(client).await {
                 tracing::warn!(%error, "could not subscribe to signals");
             }
             sleep(RECONNECT_DELAY).await;
@@ -132,9 +137,9 @@ impl SharedState {
     }
 
     /// Passes on other processes' signals until the connection breaks or falls silent.
-    async fn subscribe(&self) -> RedisResult<()> {
+    async fn subscribe(&self, client: &Client) -> RedisResult<()> {
         let connect = async {
-            let mut subscription = self.client.get_async_pubsub().await?;
+            let mut subscription = client.get_async_pubsub().await?;
             subscription.subscribe(CHANNEL).await?;
             RedisResult::Ok(subscription.into_on_message())
         };
@@ -155,6 +160,15 @@ impl SharedState {
     }
 }
 
+/// Returns once the primary is another server than `current`'s. One that the sentinels have
+/// replaced takes writes until they reach it, so the heartbeat would not notice.
+async fn moved(address: &mut RedisAddress, current: &Client) {
+    let server = |client: &Client| client.get_connection_info().addr().to_string();
+    while !address.primary().await.is_ok_and(|primary| server(&primary) != server(current)) {
+        sleep(HEARTBEAT_INTERVAL).await;
+    }
+}
+
 /// The Redis key of a table's hash.
 pub(super) fn key(table: &str) -> String {
     format!("keyfold:1:{table}")
@@ -166,14 +180,4 @@ fn config() -> ConnectionManagerConfig {
         .set_response_timeout(Some(TIMEOUT))
         .set_max_delay(RECONNECT_DELAY)
         .set_number_of_retries(2)
-}
-
-/// TCP settings that detect a vanished server. A Redis that moves to another address closes
-/// nothing, and by default its old connections would hang for a quarter of an hour.
-fn tcp_settings() -> TcpSettings {
-    let keepalive = TcpKeepalive::new().with_time(TIMEOUT).with_interval(Duration::from_secs(1));
-    let settings = TcpSettings::default().set_nodelay(true).set_keepalive(keepalive);
-    #[cfg(target_os = "linux")]
-    let settings = settings.set_user_timeout(2 * TIMEOUT);
-    settings
 }

@@ -6,9 +6,10 @@ import { h } from "../dom.js";
 
 const DAY_MS = 86_400_000;
 
+const url = new URL(".", location).href.replace(/\/$/, "");
+
 /** All three are ASCII, which is what `btoa` takes. */
 function encode(campaign, secret) {
-  const url = new URL(".", location).href.replace(/\/$/, "");
   const base64 = btoa(JSON.stringify({ url, campaign, secret }));
   return `kfj1_${base64.replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "")}`;
 }
@@ -39,13 +40,15 @@ export function invite(campaigns) {
     h(
       "div.pair",
       {},
-      field("Clients", { name: "uses", type: "number", min: 1, required: true, value: spec.min_roster ?? spec.min_cohort, hint: "How many may enrol with it. They can also join your other campaigns that have no list." }),
+      field("Clients", { name: "uses", type: "number", min: 1, required: true, value: spec.min_roster ?? spec.min_cohort, hint: "How many may enrol with it." }),
       field("Days", { name: "lifetime_ms", type: "number", min: 1, max: 366, required: true, value: 7, hint: "How long it can be used for." }),
     ),
+    h("label.check", {}, h("input", { name: "only", type: "checkbox" }), "Keep them out of your other campaigns that have no list"),
   ];
-  ask("Invite clients", content, { verb: "Create invitation" }, async ({ campaign, uses, lifetime_ms: days }) => {
+  ask("Invite clients", content, { verb: "Create invitation" }, async ({ campaign, uses, lifetime_ms: days, only }) => {
     const chosen = campaigns[campaign?.value ?? 0];
-    const { secret } = await create("invitations", { uses: uses.valueAsNumber, lifetime_ms: days.valueAsNumber * DAY_MS });
+    const terms = { uses: uses.valueAsNumber, lifetime_ms: days.valueAsNumber * DAY_MS, campaign: only.checked ? chosen.id : undefined };
+    const { secret } = await create("invitations", terms, { "keyfold-url": url });
     return () => reveal(encode(chosen.id, secret), chosen);
   });
 }

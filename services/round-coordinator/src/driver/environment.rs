@@ -118,7 +118,8 @@ impl RoundEnvironment for Coordinator {
         participation: Participation,
         work: Work,
     ) -> Result<()> {
-        let work = Work { is_local: self.blobs.keeps_rounds_in_memory(), ..work };
+        let storage_key = self.wrapped_storage_key(campaign).await?;
+        let work = Work { storage_key, is_local: self.blobs.keeps_rounds_in_memory(), ..work };
         self.catalog.add_job(campaign, round, participation, work, Utc::now()).await
     }
 

@@ -103,6 +103,19 @@ async fn drive(
     }
 }
 
+/// Reports the span that is the root of a round's trace. The exporter dates it back to the opening.
+fn trace_round(campaign: &Campaign, round: &Round) {
+    let _root = tracing::info_span!(
+        "round",
+        tenant = %campaign.tenant,
+        campaign = %campaign.id,
+        round = round.number,
+        kind = %round.kind,
+        outcome = round.void.as_ref().map_or("published".into(), |it| it.reason.to_string()),
+        opened_at_ms = round.opened_at.timestamp_millis(),
+    );
+}
+
 impl Coordinator {
     /// Does whatever the campaign's latest round needs next, or starts a new one.
     async fn step(&self, id: CampaignId) -> Result<NextStep> {
@@ -159,6 +172,7 @@ impl Coordinator {
         }
         if self.catalog.mark_swept(campaign, round.number, Utc::now()).await? {
             metrics::round_ended(round);
+            trace_round(campaign, round);
         }
         Ok(NextStep::Now)
     }

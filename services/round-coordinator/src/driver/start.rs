@@ -10,12 +10,13 @@ use keyfold_api::{
     Campaign, Client, ClientId, Code, Membership, ModelVersion, Opaque, Peer, Round, RoundKind,
     RoundStatus,
 };
-use keyfold_protocol::{ExchangeKey, ModelRef, ServerKey, random_bytes};
+use keyfold_protocol::{ModelRef, ServerKey, random_bytes};
 use keyfold_schemes::{RoundBasis, RoundPlan, Scheme};
 use keyfold_store::blobs::Path;
 use keyfold_store::catalog::{AuditContext, NewRound, RoundSubject, StoredModel, StoredRound};
 use keyfold_store::live::Topic;
-use keyfold_store::{Error, Purpose, Result};
+use keyfold_store::{Error, Result};
+use tracing::Instrument;
 
 use super::advance::RoundDriver;
 use super::environment::RoundEnvironment;
@@ -83,20 +84,15 @@ impl<'a> RoundStarter<'a> {
     /// What any plan starts from, with the secret half of its model key. It is `None` until an
     /// aggregator has made the campaign's opening key.
     pub(super) async fn basis(&self) -> Result<Option<(RoundBasis<'a>, ServerKey)>> {
-        let (Coordinator { catalog, model_keys, .. }, owner) =
-            (self.coordinator, self.campaign.id.to_string());
-        let Some(opening_key) = catalog.public_key(Purpose::Opening, &owner).await? else {
-            return Ok(None);
-        };
-        let secret =
-            model_keys.key(&owner, |secret| ServerKey::from_bytes(secret).public().0).await?;
-        let model_key = ServerKey::from_bytes(&secret);
+        let (coordinator, id) = (self.coordinator, self.campaign.id);
+        let Some(opening_key) = coordinator.opening_key(id).await? else { return Ok(None) };
+        let model_key = ServerKey::from_bytes(&*coordinator.model_secret(id).await?);
         let basis = RoundBasis {
             campaign: self.campaign,
             number: self.number(),
             nonce: random_bytes(),
             model_key: model_key.public(),
-            opening_key: ExchangeKey(opening_key),
+            opening_key,
         };
         Ok(Some((basis, model_key)))
     }
@@ -142,7 +138,8 @@ impl<'a> RoundStarter<'a> {
             record => record?,
         };
         let Some(record) = record else { return Ok(LATER) };
-        if let Err(error) = self.announce(round).await {
+        let span = tracing::info_span!("open", campaign = %id, round = record.number);
+        if let Err(error) = self.announce(round).instrument(span).await {
             coordinator
                 .interrupt(id, &record, "a store failed while the round was opening")
                 .await?;
@@ -261,8 +258,7 @@ impl Coordinator {
         if !keyfold_schemes::of_campaign(&campaign.spec).is_some_and(|it| it.has_parameters()) {
             return Ok(None);
         }
-        let key = self.catalog.public_key(Purpose::Opening, &campaign.id.to_string()).await?;
-        Ok(key.map(|key| Path::parameters_of(campaign, ExchangeKey(key))))
+        Ok(self.opening_key(campaign.id).await?.map(|key| Path::parameters_of(campaign, key)))
     }
 
     /// Voids a round that has been starting for so long that its replica has probably died. In case

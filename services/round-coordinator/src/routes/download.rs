@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Response};
 use keyfold_service::Result;
 use keyfold_service::openapi::Binary;
 use keyfold_store::Blobs;
-use keyfold_store::blobs::{Content, Path};
+use keyfold_store::blobs::{Content, ModelBlobs, Path};
 use utoipa::openapi::{self, RefOr, ResponseBuilder};
 use utoipa::{IntoParams, IntoResponses, PartialSchema};
 
@@ -29,6 +29,10 @@ pub(super) struct Download(Content);
 impl RangeHeader {
     pub(super) async fn open(self, blobs: &Blobs, path: &Path) -> Result<Download> {
         Ok(Download(blobs.stream(path, self.start()).await?))
+    }
+
+    pub(super) async fn open_model(self, models: ModelBlobs, path: &Path) -> Result<Download> {
+        Ok(Download(models.stream(path, self.start()).await?))
     }
 
     pub(super) fn slice(self, content: Bytes) -> Download {

@@ -42,7 +42,7 @@ pub(super) async fn download_final_model(
     let (actor, actor_id) = (Actor::Client, Some(client.0));
     let audit = AuditContext { tenant: campaign.tenant, actor, actor_id, at: Utc::now() };
     coordinator.catalog.record_download(audit, campaign.id, model.version.version).await?;
-    range.open(&coordinator.blobs, &model.files.model.path).await
+    range.open_model(coordinator.model_blobs(campaign.id).await?, &model.files.model.path).await
 }
 
 async fn find(coordinator: &Coordinator, access: &MemberAccess) -> Result<StoredModel> {

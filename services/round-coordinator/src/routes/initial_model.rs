@@ -14,8 +14,8 @@ use keyfold_protocol::Digest;
 use keyfold_service::extract::{Json, Path, chunks};
 use keyfold_service::openapi::Binary;
 use keyfold_service::{Failure, Result};
+use keyfold_store::blobs::{self, ModelBlobs};
 use keyfold_store::catalog::AuditContext;
-use keyfold_store::{Blobs, blobs};
 use tokio::time::timeout;
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
@@ -75,8 +75,8 @@ pub(super) async fn put_initial_model_part(
         return Ok(StatusCode::NO_CONTENT);
     }
     coordinator.catalog.stage_model(&campaign, u64::from(part) * MODEL_PART_BYTES + bytes).await?;
-    let path = part_path(&campaign, part);
-    coordinator.blobs.put_stream(&path, chunks).await?;
+    let models = coordinator.model_blobs(campaign.id).await?;
+    let path = models.put_part(part_path(&campaign, part), chunks).await?;
     // The parts may have been swept while this one was arriving.
     if coordinator.catalog.model(campaign.id, 0).await?.is_some() {
         coordinator.blobs.discard(&path).await;
@@ -107,7 +107,8 @@ pub(super) async fn assemble_initial_model(
         let _permits = permits;
         let initial = || coordinator.catalog.model(campaign.id, 0);
         if initial().await?.is_none() {
-            let content = read_parts(coordinator.blobs.clone(), campaign.clone(), parts);
+            let content =
+                read_parts(coordinator.model_blobs(campaign.id).await?, campaign.clone(), parts);
             let stored = store(&coordinator, &campaign, audit, content, Some(digest)).await;
             // Another replica may have finished first, and swept the parts away.
             if stored.is_err() && initial().await?.is_none() {
@@ -119,11 +120,15 @@ pub(super) async fn assemble_initial_model(
     .await
 }
 
-fn read_parts(blobs: Blobs, campaign: Campaign, parts: u32) -> BoxStream<'static, Result<Bytes>> {
+fn read_parts(
+    blobs: ModelBlobs,
+    campaign: Campaign,
+    parts: u32,
+) -> BoxStream<'static, Result<Bytes>> {
     let read = move |part| {
         let (blobs, path) = (blobs.clone(), part_path(&campaign, part));
         let absent = move || Failure::new(Code::WrongState, format!("part {part} is missing"));
-        async move { blobs.find(&path).await?.ok_or_else(absent) }
+        async move { blobs.find_part(&path).await?.ok_or_else(absent) }
     };
     stream::iter(0..parts).then(read).boxed()
 }
@@ -171,7 +176,7 @@ async fn store(
         Ok::<_, Failure>(schema)
     };
     let path = blobs::Path::model(campaign, 0).unique("model");
-    let (blob, schema) = coordinator.blobs.write(path, inspect).await?;
+    let (blob, schema) = coordinator.model_blobs(campaign.id).await?.write(path, inspect).await?;
 
     let stored = if expected.is_none_or(|digest| digest == blob.digest) {
         coordinator.catalog.set_initial_model(audit, campaign.id, &schema, blob.clone()).await

@@ -28,7 +28,8 @@ use std::sync::Arc;
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use keyfold_api::{
-    Campaign, CampaignId, ClientId, Code, Phase, Problem, QuestionId, SessionId, TenantId,
+    Campaign, CampaignId, ClientId, Code, Membership, Phase, Problem, QuestionId, SessionId,
+    TenantId,
 };
 use keyfold_service::auth::{Admin, AuthenticatedClient, Viewer};
 use keyfold_service::extract::Path;
@@ -182,6 +183,10 @@ impl FromRequestParts<Coordinator> for ClientAccess {
         let is_member = catalog.is_member(position(parts)?, id, client).await?;
         if !is_member {
             coordinator.refuse_if_suspended(id, client).await?;
+            // Nobody can admit it to a campaign without a list, so it must not wait for that.
+            if campaign.spec.membership == Membership::Open {
+                return Err(Problem::not_found("campaign that this client is invited to").into());
+            }
         }
         Ok(Self { campaign, client, is_member })
     }

@@ -99,7 +99,7 @@ pub(super) async fn download_model(
 ) -> Result<Download> {
     let model = find(&coordinator, campaign.id, version).await?;
     coordinator.catalog.record_download(audit, campaign.id, version).await?;
-    range.open(&coordinator.blobs, &model.files.model.path).await
+    range.open_model(coordinator.model_blobs(campaign.id).await?, &model.files.model.path).await
 }
 
 async fn find(

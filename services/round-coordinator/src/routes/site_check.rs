@@ -46,7 +46,11 @@ impl FromRequestParts<Coordinator> for CheckAccess {
                 let _permit = timeout(LOOKUP_QUEUE, queue).await.map_err(|_| too_many())?;
                 let (secret, catalog) = (secret.into(), &coordinator.catalog);
                 let (tenant, invitation) = catalog.usable_invitation(&secret, Utc::now()).await?;
-                (tenant, invitation.0)
+                let wanted = campaign_id(parts).await?;
+                if invitation.campaign.is_some_and(|only| only != wanted) {
+                    return Err(Problem::not_found("campaign").into());
+                }
+                (tenant, invitation.id.0)
             }
             _ => {
                 let client = AuthenticatedClient::from_request_parts(parts, coordinator).await?;

@@ -59,9 +59,12 @@ impl ProbeSeries {
             }
             (Ending::TooFew | Ending::Other, _) => {}
         }
-        let proven = self.failed.extract_if(.., |_, it| self.has_passed && it.len() >= SOLO_FAILURES);
+        let proven =
+            self.failed.extract_if(.., |_, it| self.has_passed && it.len() >= SOLO_FAILURES);
         let detail = |rounds| {
-            format!("in rounds {rounds:?} it alone was probed, and its zeros did not add up to zero")
+            format!(
+                "in rounds {rounds:?} it alone was probed, and its zeros did not add up to zero"
+            )
         };
         proven.map(|(client, rounds)| (client, detail(rounds))).collect()
     }

@@ -153,7 +153,13 @@ fn a_roster_that_was_too_small_is_followed_by_a_larger_one() {
     let (spec, mut investigation) = (CampaignSpec::default(), Investigation::default());
     let (online, mut rng) = (ClientSet::from_iter((0..16).map(client)), StdRng::seed_from_u64(0));
     let mut sizes = Vec::new();
-    for (number, ending) in (1..).zip([Ending::Spoiled, Ending::TooFew, Ending::Spoiled, Ending::TooFew, Ending::TooFew]) {
+    for (number, ending) in (1..).zip([
+        Ending::Spoiled,
+        Ending::TooFew,
+        Ending::Spoiled,
+        Ending::TooFew,
+        Ending::TooFew,
+    ]) {
         let drawn = investigation.draw_training(number, &spec, &online, &mut rng);
         let cohort = drawn.map_or(online.clone(), ClientSet::from_iter);
         sizes.push(cohort.len());

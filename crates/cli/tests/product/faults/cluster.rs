@@ -50,6 +50,7 @@ impl Cluster {
     pub(super) async fn start() -> Self {
         let (postgres, redis) = (Postgres::start("", &[]), Redis::start("").await);
         let deployment = Deployment::on(Some((postgres.url(), redis.url()))).await;
+        deployment.set_up_roles();
         let mut cluster = Self { replicas: Vec::new(), deployment, redis, postgres };
         cluster.replicas = (0..2 * SERVICES.len()).map(|index| cluster.spawn(index)).collect();
         cluster.route();

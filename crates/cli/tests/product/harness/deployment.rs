@@ -5,6 +5,7 @@ use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use keyfold_sdk::{Admin, Server};
@@ -14,7 +15,7 @@ use url::Url;
 use uuid::Uuid;
 
 use super::gateway::Gateway;
-use super::{Http, keyfold};
+use super::{Finished, Http, keyfold};
 
 const OPERATOR_CREDENTIAL: &str = "operator-credential-for-tests-0123456789";
 const MASTER_KEY_DIGITS: [(&str, &str); 3] =
@@ -32,6 +33,8 @@ pub(crate) struct Deployment {
     processes: Mutex<Vec<Process>>,
     /// The URLs of Postgres and Redis.
     stores: Option<(String, String)>,
+    /// Whether each service connects as a role of its own.
+    has_roles: AtomicBool,
     folder: TempDir,
 }
 
@@ -44,6 +47,7 @@ pub(crate) struct Process {
 impl Deployment {
     pub(crate) async fn start(kind: Kind) -> Self {
         let deployment = Self::empty(kind).await;
+        deployment.set_up_roles();
         deployment.restart(&[]);
         deployment
     }
@@ -59,7 +63,7 @@ impl Deployment {
     pub(crate) async fn on(stores: Option<(String, String)>) -> Self {
         let kind = if stores.is_some() { Kind::Separate } else { Kind::Embedded };
         let (gateway, folder) = (Gateway::start().await, tempfile::tempdir().unwrap());
-        Self { kind, gateway, processes: Mutex::default(), stores, folder }
+        Self { kind, gateway, processes: Mutex::default(), stores, has_roles: false.into(), folder }
     }
 
     pub(crate) fn stop(&self) {
@@ -68,6 +72,33 @@ impl Deployment {
 
     pub(crate) fn database_url(&self) -> &str {
         &self.stores.as_ref().unwrap().0
+    }
+
+    pub(crate) fn database_url_of(&self, service: &str) -> String {
+        let mut url = Url::parse(self.database_url()).unwrap();
+        if self.has_roles.load(Ordering::Relaxed) {
+            url.set_username(service).unwrap();
+        }
+        url.into()
+    }
+
+    /// Migrates the database, and gives each service a role from its next start.
+    pub(crate) fn set_up_roles(&self) {
+        if self.kind == Kind::Separate {
+            self.has_roles.store(true, Ordering::Relaxed);
+            let mut migrate = self.migrate();
+            for (service, _) in MASTER_KEY_DIGITS {
+                let name = service.replace('-', "_").to_uppercase();
+                migrate.env(format!("KEYFOLD_{name}_DATABASE_URL"), self.database_url_of(service));
+            }
+            Finished::run(&mut migrate).text();
+        }
+    }
+
+    pub(crate) fn migrate(&self) -> Command {
+        let mut command = keyfold(self.folder());
+        command.arg("migrate").env("KEYFOLD_DATABASE_URL", self.database_url());
+        command
     }
 
     /// Runs `action` on the process of `service`, or on the one that has all three.
@@ -113,7 +144,7 @@ impl Deployment {
             command
                 .env("KEYFOLD_MASTER_KEY", digits.repeat(32))
                 .env("KEYFOLD_OPERATOR_CREDENTIAL", OPERATOR_CREDENTIAL)
-                .env("KEYFOLD_DATABASE_URL", self.database_url())
+                .env("KEYFOLD_DATABASE_URL", self.database_url_of(name))
                 .env("KEYFOLD_REDIS_URL", &self.stores.as_ref().unwrap().1)
                 .env("KEYFOLD_BLOB_URL", Url::from_file_path(self.blob_folder()).unwrap().as_str());
         }

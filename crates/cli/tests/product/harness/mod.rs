@@ -13,7 +13,7 @@ use std::time::Duration;
 
 pub(crate) use command::{Finished, keyfold};
 pub(crate) use deployment::{Deployment, Kind, Process};
-pub(crate) use gateway::{Ranges, Tasks};
+pub(crate) use gateway::{Gateway, Ranges, Tasks};
 pub(crate) use http::{Http, Reply};
 pub(crate) use puppet::Puppet;
 pub(crate) use servers::{Postgres, Redis, free_port, succeed};

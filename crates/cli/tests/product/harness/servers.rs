@@ -61,6 +61,10 @@ impl Postgres {
         format!("postgres://keyfold@localhost/postgres?host={}", self.folder.path().display())
     }
 
+    pub(crate) fn log(&self) -> String {
+        std::fs::read_to_string(self.folder.path().join("log")).unwrap()
+    }
+
     /// Stops it without a checkpoint, so that it has to recover as after a crash.
     pub(crate) fn crash_and_restart(&self) {
         self.run("pg_ctl restart -w -m immediate -D data -l log").text();
@@ -95,6 +99,18 @@ impl Redis {
             settings: settings.into(),
             folder,
         }
+    }
+
+    /// Starts a sentinel, which needs its settings in a file.
+    pub(crate) async fn sentinel(settings: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        std::fs::write(folder.path().join("conf"), format!("unixsocket socket\n{settings}"))
+            .unwrap();
+        let child =
+            command(folder.path(), "redis-server conf --sentinel").stdout(Stdio::null()).spawn();
+        let sentinel = Self { child: child.unwrap(), settings: String::new(), folder };
+        eventually(async || UnixStream::connect(sentinel.file("socket")).ok()).await;
+        sentinel
     }
 
     pub(crate) fn url(&self) -> String {

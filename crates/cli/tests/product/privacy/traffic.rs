@@ -55,7 +55,9 @@ async fn record<F: Future<Output = Result<()>>>(
         } else {
             format!("{body:?}")
         };
-        let headers = Vec::from_iter(parts.headers.iter().filter(|(name, _)| *name != "host"));
+        // These two have the proxy's port.
+        let is_address = |name: &str| ["host", "keyfold-url"].contains(&name);
+        let headers = Vec::from_iter(parts.headers.iter().filter(|it| !is_address(it.0.as_str())));
         let line = without_randomness(&format!("{method} {} {headers:?} {shown}", parts.uri));
         match (method, path.contains("/sessions/")) {
             (&Method::GET | &Method::PUT, true) => drop(log.lock().unwrap().repeated.insert(line)),
