@@ -126,7 +126,7 @@ class Container:
         """Starts it again, unless it keeps ending before it is ready, with no store to blame."""
         # A service's role does not exist, or has no rights, until the migration has run.
         awaits_role = re.search(
-            "password authentication|keyfold migrate|permission denied",
+            "password authentication|role .* does not exist|permission denied",
             self.log.read_text()[-500:],
         )
         self.false_starts += not (self.was_ready or self.lacked_a_store or awaits_role)
