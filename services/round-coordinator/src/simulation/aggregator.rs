@@ -5,14 +5,14 @@ use keyfold_api::{RoundStatus, Void, VoidReason};
 use keyfold_model::encoding::{Averager, RoundResult};
 use keyfold_model::numbers::NamedValues;
 use keyfold_model::{Model, Optimiser, RunningStatistics, ServerModel};
-use keyfold_protocol::{CheckedDescriptor, CheckedSum, Digest};
-use keyfold_schemes::{BoxError, Contents, SealInputs, StoredPart, SumError, SumInputs};
+use keyfold_protocol::{CheckedDescriptor, CheckedSum};
+use keyfold_schemes::{BoxError, Contents, SealInputs, SumError, SumInputs};
 use keyfold_store::blobs::Blob;
 use keyfold_store::catalog::Work;
 
-use super::CLIENTS;
 use super::bugs::Bug;
 use super::world::{LEASE_MS, TICK_MS, World, ms};
+use super::{CLIENTS, shards};
 
 pub(super) const OPENING_SECRET: [u8; 32] = [2; 32];
 
@@ -25,17 +25,24 @@ enum Outcome {
 pub(super) async fn run(world: World) {
     loop {
         world.sleep(TICK_MS).await;
-        let (number, is_sum, lease, work, base) = {
+        shards::add_up_one(&world).await;
+        let (number, is_sum, lease, work, sums, base) = {
             let mut catalog = world.reach_catalog().await;
             let (now, base) = (world.now.get(), catalog.model.clone());
             let Some(record) = catalog.rounds.last_mut().filter(|it| it.lease.1 <= now) else {
                 continue;
             };
             let Some(work) = record.job.clone() else { continue };
+            if record.shards.unfinished() > usize::from(world.has(Bug::SkipsTheLastShard)) {
+                continue;
+            }
+            world.check_shards(record);
             record.lease = (record.lease.0 + 1, now + ms(LEASE_MS));
-            (record.round.number, record.is_sum(), record.lease.0, work, base)
+            let sums = record.shards.sums.clone();
+            (record.round.number, record.is_sum(), record.lease.0, work, sums, base)
         };
-        let outcome = if is_sum { total(&world, &work) } else { unmask(&world, &work, &base) };
+        let outcome =
+            if is_sum { total(&world, &work) } else { unmask(&world, &work, sums, &base) };
         if world.strikes("slow sums", 0.1) {
             world.sleep(2 * LEASE_MS).await;
         }
@@ -51,18 +58,13 @@ fn total(world: &World, work: &Work) -> Result<Outcome, SumError> {
         .map(|it| Outcome::Totals(it.sums))
 }
 
-fn unmask(world: &World, work: &Work, base: &Model) -> Result<Outcome, SumError> {
+/// `sums` are those of the job's shards, if it has any.
+fn unmask(world: &World, work: &Work, sums: Vec<Bytes>, base: &Model) -> Result<Outcome, SumError> {
     let round = &CheckedDescriptor::parse(&work.descriptor.0)?;
-    // The pieces that stood in for parts are joined again.
-    let join = |member: usize| {
-        Vec::from_iter(work.parts.iter().map(|part| read(world, &part[member]))).concat()
+    let uploads = match sums.is_empty() {
+        true => (0..work.cohort.len()).map(|member| shards::upload(world, work, member)).collect(),
+        false => sums,
     };
-    let uploads = Vec::from_iter((0..work.cohort.len()).map(join));
-    let stored = uploads.iter().map(|upload| StoredPart {
-        bytes: upload.len() as u64,
-        digest: Digest(*upload.last_chunk().unwrap()),
-        is_checked: false,
-    });
     let mut weights = Vec::from_iter(work.cohort.iter().map(|member| member.weight));
     if world.has(Bug::MixesUpWeights) {
         weights[0] = weights[1];
@@ -77,8 +79,8 @@ fn unmask(world: &World, work: &Work, base: &Model) -> Result<Outcome, SumError>
         round,
         parameters: None,
         sealed: sealed(world, work, &mut seals(world, work)),
-        parts: vec![stored.collect()],
-        uploads: &mut uploads.into_iter().map(|upload| Ok(upload.into())),
+        parts: vec![shards::describe(&uploads)],
+        uploads: &mut uploads.into_iter().map(Ok),
         averager: &averager,
     })?;
     Ok(Outcome::Model(result.into()))
@@ -125,7 +127,10 @@ async fn publish(
         Ok(Outcome::Model(result)) => {
             world.check_publication(record);
             world.check_model(record, &catalog.model, &result);
-            world.count(&format!("models of version {}", world.campaign.spec.protocol));
+            world.count(&format!("models under {:?}", world.workload));
+            if record.shards.count() > 0 {
+                world.count("models from shards");
+            }
             if work.cohort.len() < CLIENTS {
                 world.count("models without some");
             }

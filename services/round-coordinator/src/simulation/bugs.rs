@@ -27,11 +27,23 @@ pub(super) enum Bug {
     SitsOutABadValue,
     /// A site sends zeros in place of a bad value.
     HidesABadValue,
+    /// The parts of an upload are joined in the wrong order.
+    MixesUpParts,
+    LeavesAnUploadOutOfTheShards,
+    IgnoresAShardsLease,
+    /// The job that publishes is leased while one shard is unfinished.
+    SkipsTheLastShard,
+    /// A client keeps its count of attempts in memory.
+    RefundsAttemptsAtARestart,
+    /// A client counts an attempt only once its upload has been accepted.
+    CountsAnAttemptLate,
+    /// A private round goes on with one client fewer than its noise is for.
+    GoesOnWithTooLittleNoise,
 }
 
 #[test]
 fn planted_bugs_are_caught() {
-    use Workload::{Sums, Version1, Version2};
+    use Workload::{Private, Sums, Version1, Version2};
     for (bug, workload, rule) in [
         (Bug::ForgetsTheCohort, Version1, "challenged under two cohorts"),
         (Bug::ForgetsTheCohort, Version2, "challenged under two cohorts"),
@@ -48,6 +60,13 @@ fn planted_bugs_are_caught() {
         (Bug::NeedsASiteTooMany, Sums, "does not move on"),
         (Bug::SitsOutABadValue, Sums, "a site leaves"),
         (Bug::HidesABadValue, Sums, "published despite a bad value"),
+        (Bug::MixesUpParts, Version1, "does not open"),
+        (Bug::LeavesAnUploadOutOfTheShards, Version1, "does not open"),
+        (Bug::IgnoresAShardsLease, Version2, "counts a shard twice"),
+        (Bug::SkipsTheLastShard, Version2, "lacks a shard's sum"),
+        (Bug::RefundsAttemptsAtARestart, Private, "overspends"),
+        (Bug::CountsAnAttemptLate, Private, "overspends"),
+        (Bug::GoesOnWithTooLittleNoise, Private, "cohort is too small"),
     ] {
         let mut seeds = (0..1000).filter(|&seed| Workload::of(seed) == workload);
         let broken = seeds.find_map(|seed| Schedule::run(seed, Some(bug)).err());

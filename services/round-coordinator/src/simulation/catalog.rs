@@ -15,6 +15,7 @@ use rand::Rng;
 
 use super::CLIENTS;
 use super::bugs::Bug;
+use super::shards::Shards;
 use super::world::World;
 use crate::driver::RoundEnvironment;
 use crate::round::ClientSet;
@@ -37,6 +38,7 @@ pub(super) struct Record {
     pub job: Option<Work>,
     /// How often the job has been leased, and until when.
     pub lease: (u32, Time),
+    pub shards: Shards,
     pub swept: bool,
     /// Those who have been told that their upload is in.
     pub uploaded: ClientSet,
@@ -75,6 +77,7 @@ impl Catalog {
                 cohort,
                 job,
                 lease,
+                shards: Shards::default(),
                 swept,
                 uploaded,
                 sealed,
@@ -165,6 +168,7 @@ impl RoundEnvironment for World {
                 work.cohort.pop();
             }
             self.check_job(&record, counts, &work);
+            record.shards = Shards::of(self, &work);
             (record.round.status, record.job) = (RoundStatus::Aggregating, Some(work));
         }
         Ok(())

@@ -6,7 +6,7 @@ use std::rc::Rc;
 use keyfold_api::{ClientId, Phase, SessionId};
 use keyfold_model::encoding::Metrics;
 use keyfold_model::numbers::{NamedValues, Values};
-use keyfold_protocol::client::{Client, Policy, Prepared, Refusal};
+use keyfold_protocol::client::{AgreedPrivacy, Client, Policy, Prepared, Refusal};
 use rand::RngExt;
 use uuid::Uuid;
 
@@ -33,6 +33,12 @@ pub(super) struct Process {
 pub(super) async fn run(world: World, slot: usize) {
     let (id, session) =
         (world.clients[slot].0.id, SessionId(Uuid::from_u128(world.fork_rng().random())));
+    if world.has(Bug::RefundsAttemptsAtARestart) {
+        world.ledgers.borrow_mut()[slot] = 0;
+    }
+    if !world.has_attempts_left(slot) {
+        return world.sleep(u32::MAX.into()).await;
+    }
     let process = Process { world: world.clone(), slot, id, session, overlaps: world.below(4) > 0 };
     process.beat(true).await;
 
@@ -51,7 +57,10 @@ pub(super) async fn run(world: World, slot: usize) {
 
     let mut client = Client::new(world.clients[slot].1.clone(), Policy::default(), Uuid::nil());
     client.declare(weight(slot));
-    while !replaced.get() {
+    if let Some(terms) = world.campaign.spec.privacy_terms() {
+        client.require_privacy(AgreedPrivacy { terms, has_budget: true });
+    }
+    while !replaced.get() && world.has_attempts_left(slot) {
         let Some(call) = process.call().await else {
             world.sleep(POLL_MS).await;
             continue;
@@ -98,17 +107,32 @@ impl Process {
         let (world, round, place) = (&self.world, call.view.header.number, call.view.assignment?);
         let opened = client.open(&call.notice.0, place.entry.weight, &place.wrapped_key.0);
         let opened = self.unless_refused(round, call.phase, opened)?;
+        let use_attempt = || world.ledgers.borrow_mut()[self.slot] += 1;
+        if !world.has(Bug::CountsAnAttemptLate) {
+            use_attempt();
+        }
         let received = opened.receive(&self.encrypted_model(round)[..]).unwrap();
         let mut trained = received.model().clone();
         trained.values_mut::<f64>("w").unwrap()[self.slot] += 1.0;
         let metrics = match world.workload {
-            Workload::Version1 => Metrics::new(),
+            Workload::Version1 | Workload::Private => Metrics::new(),
             _ => data::metrics(self.slot, round - u64::from(world.has(Bug::ReportsOldMetrics))),
         };
-        let (masked, prepared) =
-            opened.mask(received, trained, &metrics, &mut world.fork_rng()).unwrap();
+        let rng = &mut world.fork_rng();
+        let masked = match world.workload {
+            Workload::Private => {
+                opened.mask_bounded(received.bound_change(trained, &metrics).unwrap(), rng)
+            }
+            _ => opened.mask(received, trained, &metrics, rng),
+        };
+        let (masked, prepared) = masked.unwrap();
+        let upload = masked.part(0);
+        world.check_budget(self.slot, &upload);
         let parts = call.view.header.rules.parts;
-        let reply = self.upload(round, masked.part(0).chunks(parts.bytes(0) as usize)).await?;
+        let reply = self.upload(round, upload.chunks(parts.bytes(0) as usize)).await?;
+        if world.has(Bug::CountsAnAttemptLate) {
+            use_attempt();
+        }
         self.next_call(round, reply, Phase::RollCall).await.map(|_| prepared)
     }
 

@@ -87,7 +87,8 @@ async fn open(world: &World, number: u64) -> Result<NextStep> {
     let Some(drawn) = drawn else { return Ok(NextStep::Never) };
     let members = members(world, &drawn);
     let roster = BTreeMap::from_iter(members.iter().map(|&Client { id, identity, .. }| {
-        let weight = if is_sum { 1 } else { online[&id].weight };
+        let is_equal = is_sum || world.workload == Workload::Private;
+        let weight = if is_equal { 1 } else { online[&id].weight };
         (id, RosterEntry { session: online[&id].session, identity, weight })
     }));
 
@@ -153,7 +154,10 @@ fn members(world: &World, ids: &[ClientId]) -> Vec<Client> {
 }
 
 fn plan_training(world: &World, inputs: RoundInputs<'_>) -> RoundPlan {
-    let plan = world.scheme.plan(inputs).unwrap();
+    let mut plan = world.scheme.plan(inputs).unwrap();
+    if world.has(Bug::GoesOnWithTooLittleNoise) {
+        plan.cohort_rules.min_cohort -= 1;
+    }
     let total = plan.parts.total_bytes();
     let parts = json!({"total": total, "longest": total.div_ceil(world.parts)});
     RoundPlan { parts: serde_json::from_value(parts).unwrap(), ..plan }

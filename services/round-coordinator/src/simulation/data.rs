@@ -10,6 +10,8 @@ use serde_json::Map;
 /// Every client reports the first, and only those from [`FIRST_RARE_REPORTER`] on the second.
 pub(super) const METRICS: [&str; 2] = ["loss", "rare"];
 pub(super) const FIRST_RARE_REPORTER: usize = 2;
+/// The clip of a private campaign, which is below the length of every change.
+pub(super) const CLIP: f64 = 0.5;
 /// So many numbers make a response too long for the live store.
 const LONG: u32 = 4100;
 

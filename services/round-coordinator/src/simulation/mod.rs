@@ -14,6 +14,7 @@ mod data;
 mod requests;
 mod rules;
 mod schedule;
+mod shards;
 mod world;
 
 use std::collections::BTreeMap;
@@ -41,8 +42,12 @@ fn no_schedule_breaks_a_rule() {
     });
     println!("{schedules} schedules: {totals:#?}");
     for needed in [
-        "models of version 1",
-        "models of version 2",
+        "models under Version1",
+        "models under Version2",
+        "models under Private",
+        "models from shards",
+        "lost leases of shards",
+        "campaigns out of attempts",
         "models without some",
         "withheld metrics",
         "totals with a model",
@@ -64,7 +69,7 @@ fn no_schedule_breaks_a_rule() {
 
 #[test]
 fn a_seed_gives_the_same_run_again() {
-    for seed in 0..3 {
+    for seed in 0..4 {
         assert_eq!(Schedule::run(seed, None), Schedule::run(seed, None));
     }
 }

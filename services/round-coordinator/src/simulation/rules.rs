@@ -5,14 +5,14 @@ use keyfold_model::Model;
 use keyfold_model::encoding::RoundResult;
 use keyfold_model::numbers::NamedValues;
 use keyfold_protocol::client::Refusal;
-use keyfold_protocol::{Challenge, CheckedSum, Committee, RoundId, RoundKey};
+use keyfold_protocol::{Challenge, CheckedSum, Committee, Digest, RoundId, RoundKey};
 use keyfold_schemes::SumError;
 use keyfold_store::catalog::Work;
 
 use super::CLIENTS;
 use super::catalog::Record;
-use super::data::{FIRST_RARE_REPORTER, METRICS, metric, weight};
-use super::world::World;
+use super::data::{CLIP, FIRST_RARE_REPORTER, METRICS, metric, weight};
+use super::world::{Workload, World};
 
 impl World {
     /// Checks what a client is about to be shown. Its own refusal would hide a server's mistake.
@@ -25,6 +25,11 @@ impl World {
             // Version 2's challenges differ by holder, in all but their members.
             let members = |notice: &Opaque| Challenge::parse(id, &notice.0).unwrap().members;
             let cohort = members(notice);
+            // The noise of a private round is calibrated to this number.
+            let is_enough = cohort.len() >= self.campaign.spec.min_cohort as usize;
+            self.require(is_enough || record.is_sum(), || {
+                format!("round {round}'s cohort is too small")
+            });
             if record.is_sum() {
                 self.check_list(round, "challenge", &cohort);
             }
@@ -63,6 +68,20 @@ impl World {
         }
     }
 
+    /// The job that publishes must have each shard's sum, once.
+    pub(super) fn check_shards(&self, record: &Record) {
+        let has_all = record.shards.sums.len() == record.shards.count();
+        self.require(has_all, || format!("round {} lacks a shard's sum", record.round.number));
+    }
+
+    /// Every upload that leaves a client costs it privacy, whatever becomes of its round.
+    pub(super) fn check_budget(&self, slot: usize, upload: &[u8]) {
+        let Some(attempts) = self.attempts() else { return };
+        let exposed = &mut self.exposed.borrow_mut()[slot];
+        exposed.insert(Digest::of(upload));
+        self.require(exposed.len() <= attempts as usize, || format!("client {slot} overspends"));
+    }
+
     /// Honest seals fail only over a bad value, or if a live store that went back has mixed two
     /// committees.
     pub(super) fn check_failure(&self, record: &Record, error: &SumError) {
@@ -92,7 +111,10 @@ impl World {
         let [before, after] =
             [base, result.server_model.model()].map(|it| it.values::<f64>("w").unwrap());
         for slot in 0..CLIENTS {
-            let mean = weighted_mean(&cohort, |member| f64::from(member == slot));
+            let mean = match self.workload {
+                Workload::Private => CLIP * f64::from(cohort.contains(&slot)) / cohort.len() as f64,
+                _ => weighted_mean(&cohort, |member| f64::from(member == slot)),
+            };
             let is_mean = (after[slot] - before[slot] - mean).abs() < 1e-3;
             self.require(is_mean, || format!("round {round} is not the mean over its cohort"));
         }

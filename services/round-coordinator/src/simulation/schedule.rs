@@ -70,7 +70,8 @@ impl Schedule {
         Ok(world.counts.take())
     }
 
-    /// Runs on without faults, until each kind of round has been published again.
+    /// Runs on without faults, until each kind of round has been published again, or until too few
+    /// clients have attempts left.
     fn recover(&mut self) -> Result<(), String> {
         let world = self.world.clone();
         let tally = || {
@@ -82,6 +83,12 @@ impl Schedule {
         loop {
             let now = tally();
             if now.0 >= goal.0 && now.1 >= goal.1 {
+                return Ok(());
+            }
+            let left = (0..CLIENTS).filter(|&slot| world.has_attempts_left(slot)).count();
+            let is_idle = world.catalog.borrow().rounds.last().is_some_and(|it| it.swept);
+            if left < world.campaign.spec.quorum() as usize && is_idle {
+                world.count("campaigns out of attempts");
                 return Ok(());
             }
             if world.now.get() > until || now.2 > voids + RECOVERY_VOIDS {

@@ -8,9 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use keyfold_api::{
-    Campaign, CampaignId, CampaignSpec, CampaignState, Client, ClientId, Opaque, TenantId, Time,
+    Campaign, CampaignId, CampaignSpec, CampaignState, Client, ClientId, Opaque, Privacy, TenantId,
+    Time, Weighting,
 };
-use keyfold_protocol::{ClientKeys, Identity};
+use keyfold_privacy::Unit;
+use keyfold_protocol::{ClientKeys, Digest, Identity};
 use keyfold_schemes::Scheme;
 use keyfold_store::Live;
 use keyfold_store::blobs::Path;
@@ -21,7 +23,7 @@ use uuid::Uuid;
 use super::CLIENTS;
 use super::bugs::Bug;
 use super::catalog::Catalog;
-use super::data::METRICS;
+use super::data::{CLIP, METRICS};
 
 /// How long a server may hold a job, or take to open a round.
 pub(super) const LEASE_MS: u64 = 500;
@@ -37,11 +39,13 @@ pub(super) enum Workload {
     Version2,
     /// Version 2, with `sum` rounds between those that train.
     Sums,
+    /// Training with differential privacy. The coordinator draws clients whatever their budgets.
+    Private,
 }
 
 impl Workload {
     pub(super) fn of(seed: u64) -> Self {
-        [Self::Version1, Self::Version2, Self::Sums][(seed % 3) as usize]
+        [Self::Version1, Self::Version2, Self::Sums, Self::Private][(seed % 4) as usize]
     }
 }
 
@@ -60,6 +64,10 @@ pub(super) struct State {
     pub parts: u64,
     pub live: Live,
     pub catalog: RefCell<Catalog>,
+    /// The attempts that each client has used, as its ledger on disk has them.
+    pub ledgers: RefCell<[u32; CLIENTS]>,
+    /// The distinct uploads that each client has begun to send, in any round.
+    pub exposed: RefCell<[BTreeSet<Digest>; CLIENTS]>,
     pub blobs: RefCell<HashMap<Path, Vec<u8>>>,
     pub now: Cell<Time>,
     /// Whether the network still loses, delays and repeats things.
@@ -90,6 +98,14 @@ impl World {
         let workload = Workload::of(seed);
         if workload != Workload::Version1 {
             (spec.protocol, spec.metrics) = (2, METRICS.map(String::from).into());
+        }
+        if workload == Workload::Private {
+            let mut privacy = Privacy::new(Unit::Client, 1.0, 1e-5);
+            (privacy.max_rounds, privacy.clip) = (Some(rng.random_range(2..=12)), CLIP);
+            // So little noise leaves the mean to be checked. Only the SDK works out ε from it.
+            privacy.noise_multiplier = Some(1e-4);
+            (spec.privacy, spec.weighting, spec.precision) = (Some(privacy), Weighting::Equal, 24);
+            spec.metrics.clear();
         }
         let timeouts = &mut spec.timeouts;
         timeouts.grace_ms = rng.random_range(0..300);
@@ -127,6 +143,8 @@ impl World {
             clients,
             live: Live::simulated(),
             catalog: RefCell::new(Catalog::new()),
+            ledgers: RefCell::default(),
+            exposed: RefCell::default(),
             blobs: RefCell::default(),
             now: Cell::new(created_at),
             bug,
@@ -144,6 +162,15 @@ impl World {
 impl State {
     pub(super) fn list(&self) -> BTreeSet<Identity> {
         self.clients[..self.sites].iter().map(|(client, _)| client.identity).collect()
+    }
+
+    /// How many attempts each client has, if the campaign is private.
+    pub(super) fn attempts(&self) -> Option<u32> {
+        self.campaign.spec.privacy_terms().map(|terms| terms.attempts)
+    }
+
+    pub(super) fn has_attempts_left(&self, slot: usize) -> bool {
+        self.attempts().is_none_or(|attempts| self.ledgers.borrow()[slot] < attempts)
     }
 
     pub(super) fn has(&self, bug: Bug) -> bool {
