@@ -31,6 +31,7 @@ mod lists;
 mod measuring;
 mod membership;
 mod messages;
+mod mixed_versions;
 mod network;
 mod numbers;
 mod object_stores;
