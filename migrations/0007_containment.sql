@@ -22,9 +22,9 @@ CREATE TABLE bound_clients (
 
 -- The URLs at which a tenant's administrators have signed in, or that they have put in invitations.
 CREATE TABLE tenant_urls (
-    tenant     TEXT NOT NULL REFERENCES tenants ON DELETE CASCADE,
-    url        TEXT NOT NULL,
-    created_at BIGINT NOT NULL,
+    tenant  TEXT NOT NULL REFERENCES tenants ON DELETE CASCADE,
+    url     TEXT NOT NULL,
+    used_at BIGINT NOT NULL,
     PRIMARY KEY (tenant, url)
 );
 

@@ -295,7 +295,9 @@ def test_a_site_that_cannot_answer_voids_the_round_and_tells_only_its_own_log(
         it.result()
 
     rounds = admin.rounds("scans")
-    assert [it.participation.sealed for it in rounds] == [3] * 2 * last
+    # The fourth and the eighth invalid sum each lead to a probe, which the site passes.
+    assert [it.void for it in rounds if it.kind == "probe"] == [None, None]
+    assert [it.participation.sealed for it in rounds] == [3] * (2 * last + 2)
     voids = {(it.void.reason, it.void.detail) for it in rounds if it.void}
     [(reason, detail)] = voids
     assert reason == "invalid_sum" and "site-0" not in detail

@@ -14,7 +14,7 @@ use crate::{Error, Result};
 
 pub(super) const SALT_BYTES: usize = 32;
 pub(super) const CHUNK_BYTES: usize = 64 << 10;
-const TAG_BYTES: usize = 16;
+pub(super) const TAG_BYTES: usize = 16;
 pub(super) const STORED_CHUNK_BYTES: usize = CHUNK_BYTES + TAG_BYTES;
 
 /// The key under which one campaign's models are stored.

@@ -13,7 +13,8 @@ use tokio::io::AsyncReadExt;
 use tokio_util::io::StreamReader;
 
 use super::encryption::{
-    CHUNK_BYTES, Cipher, Decryptor, Encryptor, SALT_BYTES, STORED_CHUNK_BYTES, content_bytes,
+    CHUNK_BYTES, Cipher, Decryptor, Encryptor, SALT_BYTES, STORED_CHUNK_BYTES, TAG_BYTES,
+    content_bytes,
 };
 use super::{Blob, Blobs, Content, Path, StorageKey};
 use crate::{Error, Result};
@@ -98,8 +99,22 @@ impl ModelBlobs {
         if !path.0.ends_with(ENCRYPTED) {
             return self.blobs.stream(path, start).await;
         }
-        let end = content_bytes(self.blobs.store.head(&path.key()).await?.size)?;
+        let size = self.blobs.store.head(&path.key()).await?.size;
+        let end = content_bytes(size).map_err(Error::corrupt)?;
         let start = if start < end { start } else { 0 };
+        // A reply is complete with its last byte, so an empty chunk after that is checked first.
+        if end % CHUNK_BYTES as u64 == 0 {
+            let mut last = self
+                .blobs
+                .store
+                .get_range(&path.key(), size - TAG_BYTES as u64..size)
+                .await?
+                .into();
+            self.cipher(path)
+                .await?
+                .decrypt(end / CHUNK_BYTES as u64, &mut last)
+                .map_err(Error::corrupt)?;
+        }
         let first = start / CHUNK_BYTES as u64;
         let stored = self.blobs.stream(path, SALT_BYTES as u64 + first * STORED_CHUNK_BYTES as u64);
         let state = (StreamReader::new(stored.await?.chunks), self.cipher(path).await?, start);
@@ -230,7 +245,8 @@ mod tests {
         assert!(is_refused(&open(&folder, 2), &path.0, &stored).await);
         assert!(is_refused(&models.blobs.models(None), &path.0, &stored).await);
         assert!(is_refused(&models, "other.kfe1", &stored).await);
-        for len in [0, 5, SALT_BYTES, SALT_BYTES + STORED_CHUNK_BYTES, stored.len() - 1] {
+        let first_chunk = SALT_BYTES + STORED_CHUNK_BYTES;
+        for len in [0, 5, SALT_BYTES, first_chunk, first_chunk + 16, stored.len() - 1] {
             assert!(is_refused(&models, &path.0, &stored[..len]).await, "{len}");
         }
         let (mut flipped, mut swapped) = (stored.clone(), stored.clone());

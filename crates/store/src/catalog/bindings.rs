@@ -7,7 +7,7 @@ use super::pool::Transaction;
 use super::{Catalog, Columns};
 use crate::Result;
 
-/// How many URLs are kept for each tenant. The oldest makes way for a new one.
+/// How many URLs are kept for each tenant. The least recently used makes way.
 const MAX_URLS: i64 = 100;
 
 impl Catalog {
@@ -25,15 +25,15 @@ impl Catalog {
 
     /// Lets all of a tenant's clients sign in at `url`.
     pub async fn add_tenants_url(&self, tenant: TenantId, url: &str, now: Time) -> Result<()> {
-        if self.is_tenants_url(tenant, url).await? {
-            return Ok(());
-        }
-        let insert = query("INSERT INTO tenant_urls VALUES ($1, $2, $3) ON CONFLICT DO NOTHING");
+        let insert = query(
+            "INSERT INTO tenant_urls VALUES ($1, $2, $3)
+             ON CONFLICT (tenant, url) DO UPDATE SET used_at = $3",
+        );
         let insert = insert.bind(tenant.to_string()).bind(url).bind(now.timestamp_millis());
         insert.execute(&self.pool).await?;
         let prune = query(
             "DELETE FROM tenant_urls WHERE tenant = $1 AND url NOT IN (
-                 SELECT url FROM tenant_urls WHERE tenant = $1 ORDER BY created_at DESC LIMIT $2
+                 SELECT url FROM tenant_urls WHERE tenant = $1 ORDER BY used_at DESC LIMIT $2
              )",
         );
         prune.bind(tenant.to_string()).bind(MAX_URLS).execute(&self.pool).await?;

@@ -35,7 +35,7 @@ const RIGHTS: &[(&str, [&str; 3])] = &[
     ("credentials", [ALL, "SELECT (id, expires_at, revoked_at)", NONE]),
     ("identity_providers", [ALL, NONE, NONE]),
     ("sign_ons", [ADD, NONE, NONE]),
-    ("tenant_urls", [ADD_OR_DELETE, NONE, NONE]),
+    ("tenant_urls", [ALL, NONE, NONE]),
     ("invitations", [ADD_OR_CHANGE, NONE, NONE]),
     ("invitation_scopes", [ADD, NONE, NONE]),
     ("invitations_with_scopes", [READ, READ, NONE]),

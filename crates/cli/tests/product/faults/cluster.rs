@@ -133,7 +133,10 @@ impl Cluster {
         command.envs(service.get_envs().filter_map(|(name, value)| Some((name, value?))));
         command.env(
             "KEYFOLD_DATABASE_URL",
-            format!("{}&application_name={index}", self.postgres.url()),
+            format!(
+                "{}&application_name={index}",
+                self.deployment.database_url_of(SERVICES[index / 2])
+            ),
         );
         command.env("KEYFOLD_LEASE", "2s").env("KEYFOLD_TOKEN_LIFETIME", "5s");
 
