@@ -168,7 +168,9 @@ def test_no_service_runs_as_root_or_sees_the_key_of_another():
 
 
 def test_each_service_connects_as_a_role_of_its_own():
-    remote = "SELECT DISTINCT usename FROM pg_stat_activity WHERE client_addr <> '127.0.0.1'"
+    remote = (
+        "SELECT DISTINCT usename FROM pg_stat_activity WHERE client_addr <> '127.0.0.1'"
+    )
     assert set(sql(remote).split()) == {it.replace("-", "_") for it in SERVICES}
 
 

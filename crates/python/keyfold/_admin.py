@@ -293,7 +293,7 @@ class Admin:
         unless `campaign_only` is set.
         The string carries this `Admin`'s private authority, unless `public_certificate` is set.
         """
-        terms = {
+        terms: dict[str, object] = {
             "uses": count("uses", uses, least=1),
             "lifetime_ms": milliseconds("lifetime", lifetime),
             "campaign_only": campaign_only,
