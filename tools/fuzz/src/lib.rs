@@ -12,6 +12,7 @@ mod paper;
 mod private;
 mod round;
 mod sealing;
+mod stored;
 mod terms;
 mod text;
 
@@ -27,7 +28,7 @@ pub struct Target {
 }
 
 /// Every fuzz target, in the order in which `scripts/fuzz` runs them.
-pub const TARGETS: [Target; 16] = [
+pub const TARGETS: [Target; 17] = [
     Target { name: "model", seeds: files::model_files, run: files::model },
     Target { name: "keys", seeds: files::key_files, run: files::keys },
     Target { name: "images", seeds: files::image_files, run: files::images },
@@ -41,6 +42,7 @@ pub const TARGETS: [Target; 16] = [
     Target { name: "noisy", seeds: noisy::seeds, run: noisy::run },
     Target { name: "terms", seeds: terms::seeds, run: terms::run },
     Target { name: "ledger", seeds: ledger::seeds, run: ledger::run },
+    Target { name: "stored", seeds: stored::seeds, run: stored::run },
     Target { name: "published", seeds: paper::seeds, run: paper::receive },
     Target { name: "json", seeds: text::bodies, run: text::body },
     Target { name: "demo", seeds: text::rows, run: text::row },
