@@ -199,7 +199,9 @@ fn position(parts: &Parts) -> Result<AuditPosition> {
 }
 
 fn not_a_member() -> Problem {
-    Problem::not_found("campaign, or it has not admitted this client, or has expelled it")
+    Problem::not_found(
+        "campaign, or it has not admitted this client, or has expelled it, or the client was invited only to another",
+    )
 }
 
 async fn campaign_id(parts: &mut Parts) -> Result<CampaignId> {
