@@ -107,3 +107,27 @@ pub(super) fn read(path: &Path) -> Result<Option<Statement>, BoxError> {
 fn lock_path(path: &Path) -> PathBuf {
     path.with_added_extension("lock")
 }
+
+#[cfg(test)]
+#[cfg(unix)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_lock_is_released_even_if_a_forked_process_still_has_its_file() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("ledger");
+        let locked = LockedFile::lock(&path).unwrap();
+        let _inherited = locked.lock.try_clone().unwrap();
+        drop(locked);
+        LockedFile::lock(&path).unwrap();
+    }
+
+    #[test]
+    fn a_ledger_that_cannot_be_opened_is_neither_new_nor_lost() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("ledger");
+        std::os::unix::fs::symlink(&path, &path).unwrap();
+        assert!(!read(&path).unwrap_err().to_string().contains("lost"));
+    }
+}

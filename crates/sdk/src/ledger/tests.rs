@@ -132,3 +132,29 @@ fn version_1_opens() {
     assert_eq!(budget, Some(Budget::new(Unit::Record, 1.0, 1e-5)));
     assert_eq!((reservations[0].terms, reservations[0].attempts_used), (TERMS, 1));
 }
+
+#[test]
+fn a_budget_needs_an_epsilon_and_a_delta_in_range() {
+    let refusal = |epsilon, delta| {
+        Statement::default().set_budget(Budget::new(Unit::Record, epsilon, delta)).unwrap_err()
+    };
+    for epsilon in [0.0, -1.0, f64::INFINITY, f64::NAN] {
+        assert!(refusal(epsilon, 1e-5).contains("needs an ε above 0"), "{epsilon}");
+    }
+    for delta in [0.0, 1.0, f64::NAN] {
+        assert!(refusal(1.0, delta).contains("needs an ε above 0"), "{delta}");
+    }
+}
+
+#[test]
+fn a_site_is_told_what_it_has_spent_and_what_is_left() {
+    let (_folder, path) = budget(0.15, 1e-5);
+    let ledger = Ledger::open(path).unwrap();
+    reserve(&ledger, 1, TERMS).unwrap();
+    ledger.use_attempt(id(1)).unwrap();
+    // From the closed form of the Gaussian mechanism, for one release with σ = 60 and δ = 10⁻⁶.
+    let spent = ledger.statement().reservations[0].epsilon_spent();
+    assert!((spent / 0.0583 - 1.0).abs() < 0.01, "{spent}");
+    let refusal = reserve(&ledger, 2, TERMS).unwrap_err().to_string();
+    assert!(refusal.contains("only ε = 0.050 and δ = 9.0e-6 is left"), "{refusal}");
+}
