@@ -102,22 +102,16 @@ impl ModelBlobs {
         let size = self.blobs.store.head(&path.key()).await?.size;
         let end = content_bytes(size).map_err(Error::corrupt)?;
         let start = if start < end { start } else { 0 };
+        let cipher = self.cipher(path).await?;
         // A reply is complete with its last byte, so an empty chunk after that is checked first.
         if end % CHUNK_BYTES as u64 == 0 {
-            let mut last = self
-                .blobs
-                .store
-                .get_range(&path.key(), size - TAG_BYTES as u64..size)
-                .await?
-                .into();
-            self.cipher(path)
-                .await?
-                .decrypt(end / CHUNK_BYTES as u64, &mut last)
-                .map_err(Error::corrupt)?;
+            let tag = size - TAG_BYTES as u64..size;
+            let mut last = self.blobs.store.get_range(&path.key(), tag).await?.into();
+            cipher.decrypt(end / CHUNK_BYTES as u64, &mut last).map_err(Error::corrupt)?;
         }
         let first = start / CHUNK_BYTES as u64;
         let stored = self.blobs.stream(path, SALT_BYTES as u64 + first * STORED_CHUNK_BYTES as u64);
-        let state = (StreamReader::new(stored.await?.chunks), self.cipher(path).await?, start);
+        let state = (StreamReader::new(stored.await?.chunks), cipher, start);
         let chunks = stream::try_unfold(state, move |(mut input, cipher, at)| async move {
             if at >= end {
                 return Ok(None);
