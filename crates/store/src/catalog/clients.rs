@@ -45,7 +45,8 @@ impl Catalog {
         .bind(enrolment.identity.to_string())
         .bind(enrolment.exchange_key.to_string())
         .bind(now.timestamp_millis());
-        if affects_rows(&mut *transaction, insert).await? {
+        let is_new = affects_rows(&mut *transaction, insert).await?;
+        if is_new {
             refuse_retired(&mut transaction, enrolment.identity).await?;
             invitations::spend(&mut transaction, &invitation, now).await?;
             if let Some(url) = url {
@@ -68,7 +69,7 @@ impl Catalog {
             "this identity is enrolled with another tenant or exchange key: use a new key file";
         let row = select.fetch_optional(&mut *transaction).await?;
         let client = client(&row.ok_or_else(|| Problem::new(Code::IdentityTaken, detail))?)?;
-        if invitations::widen_scope(&mut transaction, client.id, &invitation).await? {
+        if !is_new && invitations::widen_scope(&mut transaction, client.id, &invitation).await? {
             invitations::spend(&mut transaction, &invitation, now).await?;
             let event = AuditEvent::new("client.use_invitation", client.id.0).with(invitation.id);
             event.record(&mut transaction, client_context(tenant, client.id, now)).await?;
