@@ -29,6 +29,7 @@ pub(crate) struct Invite {
 
 impl Invite {
     pub(super) async fn run(self, admin: &Admin, output: Output) -> Result<()> {
+        let public = self.public_url.as_deref().map(Server::allowing_insecure_http).transpose()?;
         let campaign = self.named.find(admin).await?;
         let mut options = InviteOptions::new(self.limits.uses, self.limits.lifetime);
         options.campaign_only = self.campaign_only;
@@ -42,7 +43,7 @@ impl Invite {
                 "Clients will trust only your private authority. Otherwise, add --public-certificate.",
             );
         }
-        if Server::allowing_insecure_http(&invite.url)?.is_local() {
+        if public.as_ref().unwrap_or(admin.server()).is_local() {
             note(format_args!("It names {}, so it works only on this machine.", invite.url));
         }
         if campaign.spec.membership == Membership::Listed {
