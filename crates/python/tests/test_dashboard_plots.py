@@ -1,6 +1,8 @@
 """The dashboard's evaluations and studies. Each drawing is read back against its own axes."""
 
+import base64
 import csv
+import json
 import re
 import threading
 
@@ -23,6 +25,11 @@ COLUMNS = {
     "arm": {"type": "category", "values": ["control", MARKUP]},
     "stage": {"type": "category", "values": ["I", "II", FORMULA, "rare"]},
 }
+
+
+def tenant_in(invitation):
+    encoded = invitation.removeprefix("kfj1_") + "=="
+    return json.loads(base64.urlsafe_b64decode(encoded))["tenant"]
 
 
 def visit(page, server, name, role="admin"):
@@ -228,7 +235,12 @@ def test_a_studys_results_are_drawn_as_the_analyst_has_them(page, server):
             patients(seed, rows), invitation=invitation, name=f"site-{seed}", log=None
         )
 
-    invitation = study.invite(3)
+    click(page, "Invite clients")
+    click(page, "Create invitation")
+    invitation = page.get_by_role("textbox", name="Invitation").input_value()
+    click(page, "Done")
+    # Without the tenant, a site would keep one list for each study.
+    assert tenant_in(invitation) == tenant_in(study.invite(3))
     sites = [background(site, invitation, *it) for it in enumerate((60, 150, 300))]
     counts = study.counts("stage")
     crosstab = study.crosstab("stage", "arm")

@@ -8,9 +8,11 @@ const DAY_MS = 86_400_000;
 
 const url = new URL(".", location).href.replace(/\/$/, "");
 
-/** All three are ASCII, which is what `btoa` takes. */
-function encode(campaign, secret) {
-  const base64 = btoa(JSON.stringify({ url, campaign, secret }));
+/** Every field is ASCII, which is what `btoa` takes. */
+function encode({ id, tenant, spec }, secret) {
+  // With the tenant, a site keeps one key file, and so one list, for all of that tenant's sums.
+  const hasSums = spec.study || spec.evaluation;
+  const base64 = btoa(JSON.stringify({ url, campaign: id, secret, tenant: hasSums ? tenant : undefined }));
   return `kfj1_${base64.replaceAll("+", "-").replaceAll("/", "_").replaceAll("=", "")}`;
 }
 
@@ -49,6 +51,6 @@ export function invite(campaigns) {
     const chosen = campaigns[campaign?.value ?? 0];
     const terms = { uses: uses.valueAsNumber, lifetime_ms: days.valueAsNumber * DAY_MS, campaign: only.checked ? chosen.id : undefined };
     const { secret } = await create("invitations", terms, { "keyfold-url": url });
-    return () => reveal(encode(chosen.id, secret), chosen);
+    return () => reveal(encode(chosen, secret), chosen);
   });
 }
