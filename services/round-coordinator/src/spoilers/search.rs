@@ -47,8 +47,8 @@ impl RosterSearch {
         let is_spoiled = match round.ending {
             Ending::Published => false,
             Ending::Spoiled => true,
-            Ending::TooFew => {
-                if self.drawn == round.number {
+            Ending::TooFew | Ending::Other => {
+                if round.ending == Ending::TooFew && self.drawn == round.number {
                     self.too_small = round.roster;
                 }
                 // The suspect may have dropped out. Were the round ignored, the published ones
@@ -58,9 +58,8 @@ impl RosterSearch {
                 }
                 return None;
             }
-            Ending::Other => return None,
         };
-        self.too_small -= self.too_small / 4;
+        self.too_small -= self.too_small.div_ceil(4);
         self.history.record(&round.cohort, is_spoiled);
         if let Some((trial, (_, was_included))) = self.trial.as_mut().zip(toss)
             // A suspect that dropped out cannot have spoiled the round.
@@ -107,8 +106,12 @@ impl RosterSearch {
         if online.len() <= min_cohort || !self.is_active() {
             return None;
         }
-        let least = (self.too_small + self.too_small.div_ceil(2))
-            .clamp(min_cohort, most.min(online.len() - 1));
+        // If even the largest roster has been too small, the campaign needs all of its clients.
+        let largest = most.min(online.len() - 1);
+        if self.too_small >= largest {
+            return None;
+        }
+        let least = (self.too_small + self.too_small.div_ceil(2)).clamp(min_cohort, largest);
         let trial = self.trial.as_ref().filter(|it| online.contains(&it.suspect));
         let suspect = trial.map(|it| it.suspect);
         let others = online.iter().copied().filter(|&client| Some(client) != suspect);

@@ -170,6 +170,97 @@ fn a_roster_that_was_too_small_is_followed_by_a_larger_one() {
     assert!(sizes[..3] == [16; 3] && sizes[3] <= 8 && sizes[4] >= sizes[3] * 3 / 2, "{sizes:?}");
 }
 
+/// Plays 300 training rounds, and returns how each ended and who was suspended. `ending` may take
+/// clients out of the cohort.
+fn endings(
+    clients: usize,
+    rng: &mut StdRng,
+    mut ending: impl FnMut(u64, &mut ClientSet) -> Ending,
+) -> (Vec<Ending>, ClientSet) {
+    let (spec, mut investigation) = (CampaignSpec::default(), Investigation::default());
+    let (all, mut suspended) = (ClientSet::from_iter((0..clients).map(client)), ClientSet::new());
+    let mut play = |number| {
+        let online = &all - &suspended;
+        let drawn = investigation.draw_training(number, &spec, &online, rng);
+        let mut cohort = drawn.map_or(online, ClientSet::from_iter);
+        let (roster, ending) = (cohort.len(), ending(number, &mut cohort));
+        let round = EndedRound { number, kind: Train, ending, roster, cohort };
+        suspended.extend(investigation.observe(&spec, &round).into_iter().map(|(it, _)| it));
+        ending
+    };
+    (Vec::from_iter((1..=300).map(&mut play)), suspended)
+}
+
+#[test]
+fn a_client_that_never_seals_does_not_stall_a_search() {
+    for seed in seeds() {
+        let (endings, _) = endings(4, &mut StdRng::seed_from_u64(seed), |number, cohort| {
+            cohort.remove(&client(3));
+            match number {
+                ..=2 => Ending::Spoiled,
+                _ if cohort.len() < 3 => Ending::TooFew,
+                _ => Ending::Published,
+            }
+        });
+        assert_eq!(endings[40..], [Ending::Published; 260]);
+    }
+}
+
+#[test]
+fn rosters_shrink_again_after_one_that_was_too_small() {
+    for seed in seeds() {
+        let (_, suspended) = endings(6, &mut StdRng::seed_from_u64(seed), |number, cohort| {
+            match cohort.contains(&client(0)) || cohort.contains(&client(1)) {
+                _ if number == 3 => Ending::TooFew,
+                true => Ending::Spoiled,
+                false => Ending::Published,
+            }
+        });
+        assert_eq!(suspended, [client(0), client(1)].into());
+    }
+}
+
+#[test]
+fn any_void_round_that_drew_a_suspect_speaks_for_it() {
+    // The suspect is in two invalid sums, and every later round that draws it fails otherwise.
+    let trial = |ending| {
+        let mut search = RosterSearch::default();
+        let (spec, online) = (CampaignSpec::default(), (0..8).map(client).collect());
+        let mut rng = StdRng::seed_from_u64(0);
+        for number in 1..=16 {
+            let drawn = search.draw(number, &spec, &online, &mut rng);
+            let cohort = drawn.map_or(online.clone(), ClientSet::from_iter);
+            let ending = match cohort.contains(&client(0)) {
+                true if number <= 6 => Ending::Spoiled,
+                true => ending,
+                false => Ending::Published,
+            };
+            search.observe(&EndedRound { number, kind: Train, ending, roster: 0, cohort });
+        }
+        search
+    };
+    assert_eq!(trial(Ending::Other), trial(Ending::TooFew));
+}
+
+#[test]
+fn clients_that_miss_a_probe_get_another_but_not_for_ever() {
+    let all = ClientSet::from_iter((0..4).map(client));
+    let rosters = |ending, cohort: &[usize]| {
+        let mut series = ProbeSeries::of(&all);
+        let probe = || {
+            let roster = series.draw(&all)?;
+            let cohort = &cohort.iter().copied().map(client).collect()
+                & &ClientSet::from_iter(roster.iter().copied());
+            series.observe(&EndedRound { number: 1, kind: Probe, ending, roster: 0, cohort });
+            Some(roster.len())
+        };
+        Vec::from_iter(std::iter::from_fn(probe))
+    };
+    assert_eq!(rosters(Ending::Published, &[0, 1, 2, 3]), [4]);
+    assert_eq!(rosters(Ending::Published, &[0, 1, 2]), [4, 1, 1, 1, 1]);
+    assert_eq!(rosters(Ending::TooFew, &[0, 1, 2, 3]), [4; 5]);
+}
+
 #[test]
 fn probes_find_broken_clients_where_rosters_do_not_vary() {
     let mut spec = CampaignSpec::default();
