@@ -6,12 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import growth
 import round_cost
 import scale
 import whole_round
 from page import ROOT, TARGET
 
-PARTS = ["peers", "kernels", "protocols", "rounds", "scale"]
+PARTS = ["peers", "kernels", "protocols", "rounds", "scale", "growth"]
 
 
 def use_built_package() -> None:
@@ -48,6 +49,9 @@ def main() -> None:
         whole_round.run()
     if "scale" in parts:
         scale.run(arguments.gpt2.resolve())
+    if "growth" in parts:
+        use_built_package()
+        growth.run()
 
 
 if __name__ == "__main__":
