@@ -45,7 +45,7 @@ groups:
         expr: sum by (namespace) (increase(keyfold_rounds_total{outcome="invalid_sum"}[30m])) > 0
         labels: {severity: warning}
         annotations:
-          summary: A sum failed its check, so a client is faulty or hostile.
+          summary: A sum failed its check, so a client is faulty or hostile, unless a study or an evaluation had numbers that were too large.
 
       - alert: KeyfoldConnectionsNearLimit
         expr: keyfold_connections > 16000

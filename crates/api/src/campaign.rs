@@ -117,6 +117,9 @@ impl Retention {
 pub struct Activity {
     /// The number of clients that have sent a recent heartbeat.
     pub online: u32,
+    /// How many must be online for a training round to open: `min_roster`, less any suspended clients.
+    #[serde(default)]
+    pub quorum: Option<u32>,
     /// What must happen for the campaign to move on. Null once it has ended.
     pub waiting_for: Option<Wait>,
     /// The phase that is taking messages, if any.

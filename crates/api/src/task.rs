@@ -57,6 +57,17 @@ pub struct Sender {
     pub session: SessionId,
 }
 
+/// The query parameter that says why a client leaves a round.
+#[derive(Clone, Debug, Serialize, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub struct WithdrawalQuery {
+    /// Whether it is a key holder whose challenge has a capsule that does not match its tag. A round
+    /// that fails for that reason counts as an invalid sum, so the coordinator looks for the sender.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    #[param(required = false)]
+    pub false_tag: bool,
+}
+
 /// The query parameters that say which part of an upload a message is.
 #[derive(Clone, Debug, Serialize, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]

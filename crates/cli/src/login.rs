@@ -1,5 +1,6 @@
 //! `keyfold login` and `keyfold logout`: single sign-on in a browser, saved as a profile.
 
+use std::io::{BufRead, Read};
 use std::net::Ipv4Addr;
 use std::time::Duration;
 
@@ -19,6 +20,7 @@ use crate::target::{PATIENCE, TargetFlags};
 pub(crate) const DEFAULT_PORT: u16 = 8749;
 /// As long as the server keeps a sign-on open.
 const TIMEOUT: Duration = Duration::from_secs(600);
+const MAX_PASTED_BYTES: u64 = 1 << 20;
 const NO_TENANT: &str = "name the tenant: `keyfold login TENANT --url URL`";
 
 /// The flags of `keyfold login`.
@@ -191,7 +193,8 @@ impl Answers {
     fn read_pasted(self) {
         // A plain thread, since the runtime would wait for one of its own when the command ends.
         std::thread::spawn(move || {
-            for line in std::io::stdin().lines().map_while(Result::ok) {
+            for line in std::io::stdin().lock().take(MAX_PASTED_BYTES).lines().map_while(Result::ok)
+            {
                 match line.trim().split_once('?') {
                     Some((_, query)) if self.accept(query) => break,
                     _ => {

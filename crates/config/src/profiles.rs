@@ -6,6 +6,7 @@ use std::io::{ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
+use keyfold_model::bounded::{self, MAX_SETTINGS_BYTES};
 use keyfold_sdk::Secret;
 use serde::{Deserialize, Serialize};
 
@@ -70,7 +71,7 @@ impl Profiles {
     pub fn load() -> Result<Self> {
         let none = || Self { version: VERSION, current: None, profiles: BTreeMap::new() };
         let Ok(path) = Self::path() else { return Ok(none()) };
-        match fs::read(&path) {
+        match bounded::read(&path, MAX_SETTINGS_BYTES) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(none()),
             read => Self::parse(&path, read).with_context(|| path.display().to_string()),
         }

@@ -3,13 +3,14 @@
 //! Such settings are never flags, because other users can see those in `ps`. No error repeats their
 //! values.
 
+use std::env;
 use std::ffi::OsStr;
 use std::fmt::Display;
 use std::path::Path;
 use std::str::FromStr;
-use std::{env, fs};
 
 use anyhow::{Context, Result, anyhow, bail};
+use keyfold_model::bounded::{self, MAX_SETTINGS_BYTES};
 
 /// Reads the variable `name`, or the file that `name_FILE` points to. One of them must be set.
 pub fn from_env<T: FromStr<Err: Display>>(name: &str) -> Result<T> {
@@ -43,7 +44,7 @@ fn is_like_a_secret(path: &OsStr) -> bool {
 
 /// Reads a file that holds one value, as [`parse`] does.
 pub fn from_file<T: FromStr<Err: Display>>(path: &Path) -> Result<T> {
-    fs::read(path)
+    bounded::read(path, MAX_SETTINGS_BYTES)
         .map_err(anyhow::Error::from)
         .and_then(|bytes| parse(&bytes))
         .with_context(|| path.display().to_string())

@@ -4,11 +4,12 @@
 //! replace random values at each sync. The API server can: it refuses to create one twice.
 
 use std::collections::BTreeMap;
+use std::env;
 use std::path::Path;
 use std::time::Duration;
-use std::{env, fs};
 
 use anyhow::{Context, Result, bail};
+use keyfold_model::bounded::{self, MAX_SETTINGS_BYTES};
 use keyfold_protocol::random_bytes;
 use reqwest::{Certificate, Client, StatusCode};
 use serde_json::Value;
@@ -21,7 +22,7 @@ const TIMEOUT: Duration = Duration::from_secs(30);
 pub async fn create_secrets(account: &Path, templates: &[String]) -> Result<Vec<String>> {
     let read = |name| {
         let path = account.join(name);
-        fs::read_to_string(&path).with_context(|| path.display().to_string())
+        bounded::read_text(&path, MAX_SETTINGS_BYTES).with_context(|| path.display().to_string())
     };
     let authorities = Certificate::from_pem_bundle(read("ca.crt")?.as_bytes())?;
     let http = Client::builder().tls_certs_only(authorities).no_proxy().timeout(TIMEOUT).build()?;

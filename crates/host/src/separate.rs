@@ -12,6 +12,7 @@ use futures_util::future::BoxFuture;
 use keyfold_aggregator::{Aggregator, Scorers};
 use keyfold_config::secrets::{from_env, optional_from_env};
 use keyfold_key_registry::AllowedProviders;
+use keyfold_model::bounded::{self, MAX_SETTINGS_BYTES};
 use keyfold_round_coordinator::Coordinator;
 use keyfold_sdk::Secret;
 use keyfold_service::{Health, RequestGuard};
@@ -99,7 +100,8 @@ pub fn aggregator(
 async fn stores() -> Result<Stores> {
     let (redis_url, blob_url): (String, _) = (from_env(REDIS_URL)?, from_env(BLOB_URL)?);
     let authority = std::env::var_os(REDIS_CA_FILE).filter(|path| !path.is_empty());
-    let authority = authority.map(std::fs::read).transpose().context(REDIS_CA_FILE)?;
+    let authority = authority.map(|path| bounded::read(path, MAX_SETTINGS_BYTES));
+    let authority = authority.transpose().context(REDIS_CA_FILE)?;
     let blobs = Blobs::open(&blob_url).context(BLOB_URL)?;
     blobs.probe().await.context(BLOB_URL)?;
     Ok(Stores {

@@ -8,6 +8,7 @@
 compile_error!("tensors are kept in their little-endian file representation");
 
 pub mod atomic;
+pub mod bounded;
 mod checkpoint;
 mod constant_time;
 mod dtype;

@@ -17,6 +17,9 @@ use crate::{
 /// modulo 65521, the modulus of pads.
 pub const MAX_ROSTER: u32 = residues::MODULUS - 1;
 
+/// The longest descriptor of a `sum` or a `probe` round. An evaluation's can reach 2.5 MB.
+const MAX_BYTES: usize = 4 << 20;
+
 /// The secure-aggregation scheme that a round uses, and the version of its formats.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SchemeId {
@@ -122,6 +125,9 @@ pub enum DescriptorError {
     /// It is not JSON with the expected fields. This holds the parser's message.
     #[error("the descriptor is malformed: {0}")]
     Malformed(String),
+    /// It is a `sum` or a `probe` round's, and too long.
+    #[error("the descriptor has {0} bytes, and the limit is {MAX_BYTES}")]
+    TooLong(usize),
     /// It names a scheme or a version that the reader does not accept.
     #[error(
         "the round uses version {} of scheme {:?}, which is unknown here or has not been allowed",
@@ -301,6 +307,11 @@ pub(crate) fn parse_as<T: DeserializeOwned>(
         return Err(DescriptorError::Kind);
     }
     Ok((RoundId::of(scheme.formats(), bytes), serde_json::from_slice(bytes).map_err(malformed)?))
+}
+
+/// Parsed JSON takes many times the memory of its text, so this comes first.
+pub(crate) fn check_length(bytes: &[u8]) -> Result<(), DescriptorError> {
+    (bytes.len() <= MAX_BYTES).then_some(()).ok_or(DescriptorError::TooLong(bytes.len()))
 }
 
 pub(crate) fn check_sizes(

@@ -8,6 +8,7 @@
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::descriptor::check_length;
 use crate::parts::FRAME_BYTES;
 use crate::{
     DescriptorError, ExchangeKey, Packing, Parts, RoundId, RoundKind, SchemeId, SealShape,
@@ -57,6 +58,7 @@ impl ProbeDescriptor {
 impl CheckedProbe {
     /// Parses and checks the descriptor of a `probe` round.
     pub fn parse(bytes: &[u8]) -> Result<Self, DescriptorError> {
+        check_length(bytes)?;
         let ProbeDescriptor { scheme, kind, campaign, opening_key, roster, .. } =
             serde_json::from_slice(bytes)
                 .map_err(|error| DescriptorError::Malformed(error.to_string()))?;

@@ -8,7 +8,7 @@ use keyfold_model::numbers::Vector;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::descriptor::{check_sizes, parse_as};
+use crate::descriptor::{check_length, check_sizes, parse_as};
 use crate::{
     DescriptorError, ExchangeKey, Identity, MAX_HOLDERS, ModelRef, RoundId, RoundKind, SchemeId,
     SealShape, SealTerms, Version,
@@ -64,6 +64,7 @@ impl SumDescriptor {
 impl CheckedSum {
     /// Parses and checks the descriptor of a `sum` round.
     pub fn parse(bytes: &[u8]) -> Result<Self, DescriptorError> {
+        check_length(bytes)?;
         let (id, descriptor): (_, SumDescriptor) =
             parse_as(RoundKind::Sum, &[SchemeId::keyfold(Version::Two)], bytes)?;
         let SumDescriptor { list, vectors, colluders, opening_key, privacy, .. } = &descriptor;

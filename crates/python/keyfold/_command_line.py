@@ -24,7 +24,9 @@ def run(
     log.propagate = False
     try:
         if file := options.pop("invitation_file", None):
-            options["invitation"] = file.read_text(errors="replace").strip()
+            with open(file, errors="replace") as text:
+                # Enough for the parser to find a longer one too long.
+                options["invitation"] = text.read(2**16).strip()
         print(action(options), file=sys.stderr)
     except (KeyfoldError, OSError, ModuleNotFoundError) as error:
         print(f"error: {error}", file=sys.stderr)

@@ -21,6 +21,8 @@ _ADAPTER = re.compile(
     r"|vera_lambda_[bd]|oft_R|modules_to_save)\.(?!(?:weight|bias)$)([^.]+)"
 )
 _PEFT = re.compile(r"(?<![^.])(?:base_model\.model|base_layer|modules_to_save)\.")
+# Each prefix costs a pass over all names, and the server chooses the campaign's.
+_MAX_PREFIXES = 32
 _KERAS = "_torch_params."
 _NUMBERED = re.compile(r"([^0-9]*)([0-9]+)")
 
@@ -150,7 +152,8 @@ def _by_key(names: Iterable[str], rule: Callable[[str], str]) -> dict[str, str]:
 def _prefixes(outer: Iterable[str], inner: Iterable[str]) -> list[str]:
     """The prefixes that turn the longest name in `inner` into a name in `outer`."""
     anchor = max(inner, key=len, default="")
-    return [key.removesuffix(anchor) for key in outer if key.endswith(f".{anchor}")]
+    prefixes = [key.removesuffix(anchor) for key in outer if key.endswith(f".{anchor}")]
+    return prefixes[:_MAX_PREFIXES]
 
 
 def _pair(

@@ -303,6 +303,7 @@ class Activity:
         absent: Up to 100 clients that are not taking part, and why.
         warnings: What may spoil the campaign's result, for people. The wording may change.
         privacy: What a private campaign has spent so far.
+        quorum: How many clients must be online for a training round to open.
     """
 
     online: int
@@ -311,6 +312,7 @@ class Activity:
     absent: list[Absence] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     privacy: PrivacyStatus | None = None
+    quorum: int | None = None
 
 
 @dataclass(frozen=True)

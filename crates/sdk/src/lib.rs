@@ -57,7 +57,7 @@ pub use keyfold_privacy::{Cost, Kind as PrivacyKind, Terms as PrivacyTerms, Unit
 pub use keyfold_protocol::client::{Policy, Refusal};
 pub use keyfold_protocol::{Digest, ExchangeKey, Identity};
 pub use ledger::{Budget, Ledger, Reservation, Statement};
-pub use participant::{Event, Participant};
+pub use participant::{Event, Participant, tasks_in};
 pub use pins::Pins;
 pub use record_trainer::RecordTrainer;
 pub use server::Server;

@@ -2,11 +2,10 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 use std::str::FromStr;
 
+use keyfold_model::bounded;
 use keyfold_protocol::{Digest, Identity};
 
 use crate::{BoxError, Error, Result};
@@ -26,13 +25,8 @@ impl Pins {
     /// Reads a pin file in UTF-8 or UTF-16. It fails if a line is malformed, or there is no
     /// identity.
     pub fn load(path: impl AsRef<Path>) -> Result<Self> {
-        let read = || -> Result<Self, BoxError> {
-            let mut bytes = Vec::new();
-            if File::open(&path)?.take(MAX_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_BYTES {
-                return Err(format!("it is over {MAX_BYTES} bytes").into());
-            }
-            Ok(decode(&bytes).parse()?)
-        };
+        let read =
+            || -> Result<Self, BoxError> { Ok(decode(&bounded::read(&path, MAX_BYTES)?).parse()?) };
         read().map_err(|cause| Error::file(path.as_ref(), cause))
     }
 

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use keyfold_model::bounded::{self, MAX_SETTINGS_BYTES};
 use reqwest::{Certificate, Method, Request, RequestBuilder, Response, header};
 use url::{Host, Url};
 
@@ -61,7 +62,8 @@ impl Server {
     /// Trusts the certificate authorities in this PEM file, in place of the system's.
     pub fn trusting(self, authorities: impl AsRef<Path>) -> Result<Self> {
         let path = authorities.as_ref();
-        let pem = std::fs::read(path).map_err(|error| Error::file(path, error))?;
+        let pem =
+            bounded::read(path, MAX_SETTINGS_BYTES).map_err(|error| Error::file(path, error))?;
         self.trusting_pem(&String::from_utf8_lossy(&pem))
             .ok_or_else(|| Error::file(path, "it is not a certificate in PEM"))
     }

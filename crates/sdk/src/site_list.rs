@@ -3,11 +3,11 @@
 //! The list is a pin file beside the key file, and the key file holds its fingerprint. So a list that
 //! has been lost or edited is noticed, and is never replaced by the next one that a server proposes.
 
-use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use keyfold_model::atomic::AtomicFile;
+use keyfold_model::bounded;
 use keyfold_protocol::Identity;
 
 use crate::key_file::{record_list, recorded_list};
@@ -17,6 +17,8 @@ use crate::{BoxError, Error, KeyFile, Pins, Result};
 const HEADER: &str = "# keyfold-list 1\n";
 const MAX_SITES: usize = 1024;
 const MAX_BYTES: u64 = 1 << 20;
+/// With longer notes, the largest list would not fit in its file.
+const MAX_NOTE_CHARS: usize = 200;
 const REMEDY: &str = "Restore it, or set it again with `keyfold key list --set`";
 
 impl KeyFile {
@@ -48,7 +50,8 @@ impl KeyFile {
         };
         let own = (self.identity(), "");
         let noted = [own].into_iter().chain(sites.iter());
-        let list = Pins::from_iter(noted.map(|(identity, note)| (identity, note.into())));
+        let shorten = |note: &str| note.chars().take(MAX_NOTE_CHARS).collect();
+        let list = Pins::from_iter(noted.map(|(identity, note)| (identity, shorten(note))));
         let path = list_path(key_file);
         if list.identities().len() > MAX_SITES {
             return Err(Error::file(&path, format!("a list may have {MAX_SITES} sites at most")));
@@ -101,10 +104,9 @@ fn list_path(key_file: &Path) -> PathBuf {
 }
 
 fn read(path: &Path) -> Result<Option<Pins>, BoxError> {
-    let mut text = String::new();
-    match File::open(path) {
+    let text = match bounded::read_text(path, MAX_BYTES) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        file => file?.take(MAX_BYTES).read_to_string(&mut text)?,
+        text => text?,
     };
     if text.trim_start_matches('\u{feff}').lines().next() != HEADER.lines().next() {
         return Err("this is not a site's list, or it needs a newer release".into());
@@ -169,6 +171,18 @@ mod tests {
         let set = keys.set_list(&Pins::from_iter([(Identity([1; 32]), "north".into())])).unwrap();
         assert!(set.identities().len() == 2 && set.identities().any(|it| it == keys.identity()));
         assert_eq!(meet(&keys, &sites).unwrap(), (set.identities().collect(), false));
+    }
+
+    #[test]
+    fn the_largest_list_can_be_read_again_whatever_its_notes() {
+        let (_folder, keys, _) = site();
+        let peers = |count: u16| {
+            let identity = |number: u16| format!("{number:064}").parse().unwrap();
+            Pins::from_iter((0..count).map(|number| (identity(number), "🏥".repeat(999))))
+        };
+        keys.set_list(&peers(1023)).unwrap();
+        assert!(keys.set_list(&peers(1024)).unwrap_err().to_string().contains("1024 sites"));
+        assert_eq!(keys.list().unwrap().unwrap().identities().len(), 1024);
     }
 
     #[test]

@@ -21,7 +21,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use crate::issuer::Issuer;
-pub use crate::sign_on::{AllowedProviders, ProviderPrefix};
+pub use crate::sign_on::{AllowedProviders, ProviderPrefix, code_of_sample_sign_on};
 use crate::sign_on::{ProviderAccess, providers};
 
 /// The key registry's configuration.

@@ -126,6 +126,17 @@ export async function all(path) {
   return items;
 }
 
+/** Up to `limit` items, newest first. A page of large items may have fewer than were asked for. */
+async function newest(path, limit, next) {
+  const items = [];
+  do {
+    const reply = await page(path, { limit: limit - items.length, newest_first: true, ...(next && { after: next }) });
+    items.push(...reply.items);
+    next = reply.next;
+  } while (next && items.length < limit);
+  return { items, next };
+}
+
 /** The newest part of a list. Each item is known by the field `key`. */
 export class Feed {
   items = [];
@@ -138,7 +149,7 @@ export class Feed {
   /** Fetches the newest again, or with `whole` up to 500 of those that have been loaded. */
   async refresh(whole = false) {
     const limit = this.items.length && !whole ? 25 : Math.min(500, Math.max(this.size, this.items.length));
-    const { items, next } = await page(this.path, { limit, newest_first: true });
+    const { items, next } = await newest(this.path, limit);
     const joint = next ? this.items.findIndex((it) => it[this.key] === items.at(-1)[this.key]) : -1;
     if (joint >= 0) this.items = [...items, ...this.items.slice(joint + 1)];
     else if (next && limit < this.size) await this.refresh(true);
@@ -147,7 +158,7 @@ export class Feed {
 
   async loadMore() {
     const after = this.next;
-    const { items, next } = await page(this.path, { limit: this.size, newest_first: true, after });
+    const { items, next } = await newest(this.path, this.size, after);
     if (after === this.next) Object.assign(this, { items: [...this.items, ...items], next });
   }
 }

@@ -13,8 +13,10 @@ mod private;
 mod round;
 mod sealing;
 mod stored;
+mod tasks;
 mod terms;
 mod text;
+mod urls;
 
 /// A fuzz target: a function that decodes any bytes, and valid inputs for it.
 #[derive(Clone, Copy, Debug)]
@@ -28,7 +30,7 @@ pub struct Target {
 }
 
 /// Every fuzz target, in the order in which `scripts/fuzz` runs them.
-pub const TARGETS: [Target; 17] = [
+pub const TARGETS: [Target; 19] = [
     Target { name: "model", seeds: files::model_files, run: files::model },
     Target { name: "keys", seeds: files::key_files, run: files::keys },
     Target { name: "images", seeds: files::image_files, run: files::images },
@@ -45,6 +47,8 @@ pub const TARGETS: [Target; 17] = [
     Target { name: "stored", seeds: stored::seeds, run: stored::run },
     Target { name: "published", seeds: paper::seeds, run: paper::receive },
     Target { name: "json", seeds: text::bodies, run: text::body },
+    Target { name: "tasks", seeds: tasks::seeds, run: tasks::run },
+    Target { name: "urls", seeds: urls::seeds, run: urls::run },
     Target { name: "demo", seeds: text::rows, run: text::row },
 ];
 

@@ -1,9 +1,10 @@
 //! Fuzz targets for JSON requests and replies, and for the rows of the demo's sample.
 
 use keyfold_api::{
-    Amounts, Assembly, CampaignSpec, CampaignTerms, ChallengeRequest, Enrolment, Grant, Heartbeat,
-    IdentityProvider, KeyRotation, NewCredential, NewInvitation, NewQuestion, NewSignOn, NewTenant,
-    Resumption, Retention, Reversion, Rotation, SignOnCompletion, Task,
+    AbsenceReport, Admission, Amounts, Assembly, CampaignChange, CampaignSpec, CampaignTerms,
+    ChallengeRequest, Enrolment, Grant, Heartbeat, IdentityProvider, KeyRotation, NewCredential,
+    NewInvitation, NewQuestion, NewSignOn, NewTenant, Resumption, Retention, Reversion, Rotation,
+    SignOnCompletion, StudyResult, Task,
 };
 use keyfold_privacy::{Kind, Terms, Unit};
 use keyfold_service::extract::parse;
@@ -26,6 +27,8 @@ pub(crate) fn bodies() -> Vec<Vec<u8>> {
             "min_range": 0.5, "max_key_holders": 8, "privacy": terms(Kind::Train, Unit::Record),
         }),
         json!({"request": {}, "vectors": [{"name": "a", "type": "real", "length": 2}], "bound": 1.5}),
+        json!({"title": "Ages", "columns": ["age", "n"], "rows": [["young", 7]], "notes": ["a"]}),
+        json!({"reason": "sat_out", "detail": "why"}),
         json!({"credential": "secret"}),
         json!({"invitation": "a", "identity": key, "exchange_key": key, "signature": signature}),
         json!({"name": "ci", "role": "viewer", "lifetime_ms": 1000}),
@@ -69,7 +72,17 @@ pub(crate) fn body(input: &[u8]) -> bool {
             NewCredential
         )
         | is_any!(NewInvitation, NewTenant, Resumption, Retention, Reversion, Rotation, Task)
-        | is_any!(NewQuestion, CampaignTerms, NewSignOn, SignOnCompletion)
+        | is_any!(
+            AbsenceReport,
+            Admission,
+            CampaignChange,
+            CampaignTerms,
+            NewSignOn,
+            SignOnCompletion
+        )
+        | parse::<NewQuestion>(input)
+            .is_ok_and(|it| [false, true].iter().any(|&is| it.validate_in(is).is_ok()))
+        | parse::<StudyResult>(input).is_ok_and(|result| result.validate().is_ok())
         | parse::<IdentityProvider>(input).is_ok_and(|provider| provider.check().is_ok())
 }
 

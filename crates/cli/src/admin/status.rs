@@ -80,7 +80,7 @@ pub(super) fn happening(campaign: &Campaign, activity: &Activity) -> Option<Stri
         (Wait::Start, _) => "Waiting for `keyfold campaign start`".into(),
         (Wait::Question, _) => "Waiting for a question".into(),
         (Wait::Clients, _) if campaign.spec.has_one_list() && (campaign.spec.study.is_some() || campaign.progress.completion.is_some()) => "Waiting for every site of its list to be online".into(),
-        (Wait::Clients, _) => format!("Waiting for {} clients to be online", campaign.spec.quorum()),
+        (Wait::Clients, _) => format!("Waiting for {} clients to be online", activity.quorum.unwrap_or(campaign.spec.quorum())),
         (Wait::Quota, _) => "Waiting for room in the tenant's quota: see `keyfold tenant inspect`".into(),
         (Wait::Aggregator, _) => "The server is computing".into(),
         _ => "The next step is about to begin".into(),

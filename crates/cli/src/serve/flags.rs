@@ -11,6 +11,7 @@ use clap::Args;
 use keyfold_aggregator::Scorers;
 use keyfold_host::bind;
 use keyfold_key_registry::{AllowedProviders, ProviderPrefix};
+use keyfold_model::bounded::{self, MAX_SETTINGS_BYTES};
 use keyfold_service::{Tls, Transport};
 
 /// How a service writes its log: as lines for people, or as one JSON object on each line.
@@ -116,7 +117,7 @@ impl IdentityProviders {
             prefix.with_context(|| format!("URL {place} of --identity-providers"))
         });
         let read = |path: &PathBuf| {
-            let pem = std::fs::read_to_string(path)?;
+            let pem = bounded::read_text(path, MAX_SETTINGS_BYTES)?;
             ensure!(pem.contains("-----BEGIN CERTIFICATE-----"), "it is not a certificate in PEM");
             Ok(pem)
         };

@@ -176,6 +176,14 @@ async fn input_past_a_limit_is_refused_before_it_has_arrived_and_is_not_kept(
     let request = http.request(reqwest::Method::POST, "/v1/campaigns").body(deep);
     crate::harness::Reply::to(request).await.is_problem(400, "invalid_request", "recursion limit");
 
+    for (characters, status) in [(500, 204), (501, 400)] {
+        let report = serde_json::json!({"reason": "sat_out", "detail": "é".repeat(characters)});
+        let request = puppet
+            .http
+            .request(reqwest::Method::PUT, &format!("/v1/campaigns/{}/absence", campaign.id));
+        assert_eq!(crate::harness::Reply::to(request.json(&report)).await.status, status);
+    }
+
     assert!(peak() < before + (32 << 20));
     // The initial model, and the round's copy of it.
     eventually(async || (deployment.blobs().len() == 2).then_some(())).await;

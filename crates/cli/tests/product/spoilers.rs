@@ -7,6 +7,7 @@ use futures_util::future::{join_all, try_join_all};
 use keyfold_measure::{spoil, spoil_in_turn};
 use keyfold_sdk::{
     AbsenceReason, Actor, CampaignChange, Code, Metrics, Participant, Phase, RoundKind, Spoilers,
+    VoidReason,
 };
 use serde_json::json;
 
@@ -21,6 +22,8 @@ on_both! {
     probes_find_the_broken_site_of_a_study_without_asking_it_anything,
     nothing_is_done_while_spoilers_are_ignored,
     a_false_tag_drives_no_key_holder_away,
+    a_client_whose_tags_are_always_false_is_suspended,
+    a_suspended_client_lowers_the_quorum_until_it_is_revoked,
 }
 
 /// Makes a client falsify its message of one phase in every round.
@@ -182,8 +185,42 @@ async fn a_false_tag_drives_no_key_holder_away(deployment: &Deployment) {
     };
     let results = join_all((0..3).map(|index| site(index).run(Shift::of(index)))).await;
     assert!(results.iter().all(Result::is_ok), "{results:?}");
-    assert_eq!(log.count("does not match its tag"), 1);
+    assert_eq!(log.count("the capsule of"), 1);
     assert_near(&campaign.values(1).await, &[1.0 / 3.0; 3]);
+}
+
+async fn a_client_whose_tags_are_always_false_is_suspended(deployment: &Deployment) {
+    let mut terms = spec(4, 1);
+    (terms.protocol, terms.spares, terms.spoilers) = (2, Some(0), Spoilers::Probe);
+    let campaign = deployment.campaign(terms, &flat(&[0.0; 4])).await;
+    let spoiler = campaign.participant(0).tamper(|_, phase, _, message| {
+        if phase == Phase::Seal {
+            *message.last_mut().unwrap() ^= 1;
+        }
+    });
+    let honest =
+        try_join_all((1..4).map(|index| campaign.participant(index).run(Shift::of(index))));
+    let (error, honest) = tokio::join!(spoiler.run(Shift::of(0)), honest);
+    assert!(error.unwrap_err().code() == Some(Code::Suspended) && honest.is_ok());
+    let void = campaign.ended(1).await.round.void.unwrap();
+    assert_eq!(void.reason, VoidReason::InvalidSum);
+    assert!(void.detail.starts_with("1 of 4 key holders") && !void.detail.contains("dropped"));
+    assert_near(&campaign.values(1).await, &[0.0, 1.0 / 3.0, 1.0 / 3.0, 1.0 / 3.0]);
+}
+
+async fn a_suspended_client_lowers_the_quorum_until_it_is_revoked(deployment: &Deployment) {
+    let mut terms = spec(4, 1);
+    (terms.rounds, terms.spoilers) = (None, Spoilers::Probe);
+    let campaign = deployment.campaign(terms, &flat(&[0.0; 4])).await;
+    let (admin, id) = (campaign.admin(), campaign.id);
+    let quorum = async || admin.activity(id).await.unwrap().quorum;
+    assert_eq!(quorum().await, Some(4));
+    let honest = (1..4).map(|index| campaign.participant(index).run(Shift::of(index)));
+    let spoiler = broken(campaign.participant(0), Phase::Upload).run(Shift::of(0));
+    while_running(honest, spoiler).await.unwrap_err();
+    assert_eq!(quorum().await, Some(3));
+    admin.revoke_client(admin.suspensions(id).await.unwrap()[0].client).await.unwrap();
+    assert_eq!(quorum().await, Some(4));
 }
 
 #[test]

@@ -12,6 +12,8 @@ from flwr.supercore.object_ref import load_app
 
 from keyfold.errors import FileError, SettingError
 
+_MAX_BYTES = 2**20
+
 
 class Project:
     """An app's `pyproject.toml`, with overrides of its run config as `flwr run` takes them."""
@@ -20,8 +22,9 @@ class Project:
         self._folder = folder
         file = folder / "pyproject.toml"
         try:
+            _check_size(file)
             project = flower_config.get_project_config(folder)
-        except (OSError, ValueError, TypeError) as error:
+        except (OSError, ValueError, TypeError, RecursionError) as error:
             raise FileError(f"{file} is not that of a Flower app: {error}") from None
         self.name = str(project["project"]["name"])
         app = project["tool"]["flwr"]["app"]
@@ -64,8 +67,17 @@ def parse_config(flag: str, values: Sequence[str]) -> dict[str, Any]:
     try:
         if odd := [it for it in values if "=" not in it and not it.endswith(".toml")]:
             raise ValueError(f"{odd[0]!r} has no =")
+        for value in values:
+            if value.endswith(".toml"):
+                _check_size(Path(value))
         return flower_config.parse_config_args(list(values))
-    except (click.ClickException, OSError, ValueError) as error:
+    except (click.ClickException, OSError, ValueError, RecursionError) as error:
         raise SettingError(
             f"{flag} takes pairs such as 'epochs=2 data=\"rows.csv\"', or a TOML file: {error}"
         ) from None
+
+
+def _check_size(file: Path) -> None:
+    """Flower reads a file whole, however large. It explains a missing one itself."""
+    if file.exists() and not (file.is_file() and file.stat().st_size <= _MAX_BYTES):
+        raise ValueError(f"it must be an ordinary file of at most {_MAX_BYTES:,} bytes")

@@ -211,8 +211,13 @@ def _design(analysis: Analysis) -> Step:
     def compute(rows: Rows) -> Shares:
         outcome = rows.column(analysis.outcome)
         negative = np.count_nonzero(outcome < 0) if analysis.family == "poisson" else 0
+        counts = {
+            it.name: np.bincount(rows.column(it).astype(int), minlength=len(it.values))
+            for it in analysis.variables
+            if isinstance(it, Category)
+        }
         levels = [
-            0 if code is None else np.count_nonzero(rows.column(column) == code)
+            0 if code is None else counts[column.name][code]
             for column, code in analysis.terms
         ]
         return {

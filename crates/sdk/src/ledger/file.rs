@@ -5,10 +5,11 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::ErrorKind::{InvalidFilename, NotADirectory, NotFound};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use keyfold_model::atomic::AtomicFile;
+use keyfold_model::bounded;
 use keyfold_protocol::Digest;
 
 use super::Statement;
@@ -78,8 +79,7 @@ pub(super) fn has_existed(path: &Path) -> bool {
 
 /// Reads a ledger. It is `None` only if there has never been one.
 pub(super) fn read(path: &Path) -> Result<Option<Statement>, BoxError> {
-    let mut bytes = Vec::new();
-    match File::open(path) {
+    let bytes = match bounded::read(path, MAX_BYTES) {
         Err(_) if !has_existed(path) => return Ok(None),
         Err(error) if error.kind() == NotFound => {
             return Err(format!(
@@ -89,7 +89,7 @@ pub(super) fn read(path: &Path) -> Result<Option<Statement>, BoxError> {
             )
             .into());
         }
-        file => file?.take(MAX_BYTES).read_to_end(&mut bytes)?,
+        bytes => bytes?,
     };
     let (header, json) =
         str::from_utf8(&bytes).ok().and_then(|it| it.split_once('\n')).ok_or(DAMAGED)?;

@@ -30,6 +30,7 @@ use self::exit::Exit;
 use self::program::{Callback, Evaluate, Learner, Program};
 use self::round::RoundLoop;
 use self::session::{Session, Tamper};
+pub use self::task_stream::tasks_in;
 use crate::connection::{Connection, Login};
 use crate::{
     Answerer, BoxError, Invite, KeyFile, Ledger, Model, Pins, Predictions, RecordTrainer, Result,

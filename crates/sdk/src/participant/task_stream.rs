@@ -66,6 +66,16 @@ impl TaskStream {
     }
 }
 
+/// For fuzzing: each task in the reply to a message, with what followed it.
+#[doc(hidden)]
+pub async fn tasks_in(reply: Response) -> Vec<(Task, Bytes)> {
+    let (mut stream, mut tasks) = (TaskStream::of(reply).await.unwrap_or_default(), Vec::new());
+    while let Some(task) = stream.next().await {
+        tasks.push((task, stream.take_rest()));
+    }
+    tasks
+}
+
 #[cfg(test)]
 mod tests {
     use futures_util::stream;

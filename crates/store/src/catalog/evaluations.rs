@@ -9,6 +9,9 @@ use super::pool::Transaction;
 use super::{Catalog, Columns, Lease, campaigns};
 use crate::Result;
 
+/// An evaluation's confusion matrix can have 40,000 cells.
+const MAX_PAGE: u32 = 100;
+
 impl Catalog {
     /// A page of a campaign's evaluations, in order of version.
     pub async fn evaluations(
@@ -17,6 +20,7 @@ impl Catalog {
         paging: &Paging,
     ) -> Result<Page<Evaluation>> {
         let select = "SELECT model_version, evaluation FROM evaluations WHERE campaign = $1";
+        let paging = &super::paging::at_most(MAX_PAGE, paging)?;
         self.page_by_number(select, "model_version", campaign.0, paging, |row| {
             row.json("evaluation")
         })

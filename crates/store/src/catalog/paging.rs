@@ -88,6 +88,11 @@ impl Catalog {
     }
 }
 
+/// The same query for a page of at most `most` rows, for a table whose rows can be large.
+pub(super) fn at_most(most: u32, paging: &Paging) -> Result<Paging> {
+    Ok(Paging { limit: Some(paging.checked_limit()?.min(most)), ..paging.clone() })
+}
+
 /// The parts of a paging query that depend on whether it lists the oldest or the newest first.
 struct Direction {
     /// A key that comes before every row's.

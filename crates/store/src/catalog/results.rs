@@ -12,6 +12,9 @@ use crate::Result;
 /// How many of its latest results a study keeps.
 const KEPT: i64 = 200;
 
+/// A result can take 1 MiB.
+const MAX_PAGE: u32 = 20;
+
 impl Catalog {
     /// Stores a result, in place of any that has its title.
     pub async fn put_result(
@@ -47,6 +50,7 @@ impl Catalog {
         campaign: CampaignId,
         paging: &Paging,
     ) -> Result<Page<StudyResult>> {
+        let paging = &super::paging::at_most(MAX_PAGE, paging)?;
         self.page_by_age("results", Scope::Campaign(campaign), paging, |row| row.json("result"))
             .await
     }

@@ -1,5 +1,7 @@
 //! Stores the search for clients that spoil a campaign's sums, and those that it has suspended.
 
+use std::collections::BTreeSet;
+
 use keyfold_api::{Campaign, CampaignId, ClientId, Page, Paging, Suspension, Time};
 use sqlx::any::AnyRow;
 use sqlx::query;
@@ -71,10 +73,14 @@ impl Catalog {
         self.page_by_age("suspensions", Scope::Campaign(campaign), paging, suspension).await
     }
 
-    /// The ids of all the clients that a campaign has suspended.
-    pub async fn suspended(&self, campaign: CampaignId) -> Result<Vec<ClientId>> {
-        let select = query("SELECT id FROM suspensions WHERE campaign = $1");
-        self.all(select.bind(campaign.to_string()), |row| row.parse("id")).await
+    /// The clients that a campaign has suspended, without those that are members no longer.
+    pub async fn suspended(&self, campaign: CampaignId) -> Result<BTreeSet<ClientId>> {
+        let select = query(
+            "SELECT id FROM suspensions WHERE campaign = $1
+             AND EXISTS (SELECT 1 FROM eligible WHERE campaign = $1 AND id = suspensions.id)",
+        );
+        let ids = self.all(select.bind(campaign.to_string()), |row| row.parse("id")).await?;
+        Ok(ids.into_iter().collect())
     }
 
     /// Why a campaign has suspended a client, if it has.

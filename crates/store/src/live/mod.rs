@@ -94,6 +94,12 @@ impl Live {
         Ok(Self { backend: Arc::new(Backend::Redis(redis)), signals })
     }
 
+    /// Checks the form of a URL as [`Self::connect`] does, without connecting. It is for fuzzing.
+    #[doc(hidden)]
+    pub fn check_url(redis_url: &str) -> Result<()> {
+        Ok(redis_address::RedisAddress::parse(redis_url, None).map(drop)?)
+    }
+
     /// Reads several fields atomically, and returns their values in the same order.
     pub async fn get(&self, table: &str, fields: &[String]) -> Result<Vec<Value>> {
         match &*self.backend {

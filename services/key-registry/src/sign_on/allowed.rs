@@ -33,7 +33,8 @@ impl FromStr for ProviderPrefix {
 }
 
 impl ProviderPrefix {
-    fn covers(&self, url: &Url) -> bool {
+    /// Whether the registry may reach `url` under this prefix.
+    pub fn covers(&self, url: &Url) -> bool {
         let rest = url.path().strip_prefix(self.0.path().trim_end_matches('/'));
         // Some servers read `..%2f` or `..;` as a step up, which would leave the prefix.
         let is_below = |rest: &str| rest.starts_with('/') && !rest.contains(['%', ';']);

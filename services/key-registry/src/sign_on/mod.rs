@@ -28,6 +28,7 @@ use keyfold_store::catalog::{AuditContext, Creation, StoredProvider};
 pub use self::allowed::{AllowedProviders, ProviderPrefix};
 use self::oidc::RelyingParty;
 use self::ticket::Ticket;
+pub use self::ticket::code_of_sample_sign_on;
 use crate::{Registry, credentials};
 
 /// The most steps of sign-ons that a tenant may have in a second, and at once. Anyone can ask for

@@ -106,3 +106,12 @@ impl Ticket {
         }
     }
 }
+
+/// For fuzzing: the code in a browser's return to `https://keyfold.example/`, in a sign-on of the nil
+/// tenant with the state `state`, whose provider is `https://id.example`.
+#[doc(hidden)]
+pub fn code_of_sample_sign_on(response: &str) -> Option<String> {
+    let (nil, redirect_uri) = (Uuid::nil(), Url::parse("https://keyfold.example/").ok()?);
+    let ticket = Ticket { id: nil, tenant: TenantId(nil), revision: nil, redirect_uri, exp: 0 };
+    ticket.code(&response.into(), "state", "https://id.example").ok()
+}

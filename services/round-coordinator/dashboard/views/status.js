@@ -21,7 +21,7 @@ const COMPLETIONS = {
 export const stateBadge = ({ state }) => badge(words(state), TONES[state] ?? "idle");
 
 /** A headline, and what lies behind it. */
-function explain({ state, spec, progress, model_version: version }, { online, waiting_for: wait, phase }, round) {
+function explain({ state, spec, progress, model_version: version }, { online, quorum, waiting_for: wait, phase }, round) {
   const onlyEvaluates = spec.privacy && spec.evaluation;
   if (state === "completed") {
     if (onlyEvaluates && !progress.lacks_last_evaluation) return ["Completed", "It has evaluated its model."];
@@ -45,7 +45,7 @@ function explain({ state, spec, progress, model_version: version }, { online, wa
     return ["Waiting for its last evaluation", [COMPLETIONS[progress.completion], ` Version ${version} has yet to be measured, which needs every site.`]];
   }
   const present = `${count(online)} ${online === 1 ? "is" : "are"} online`;
-  const needed = plural(spec.min_roster ?? spec.min_cohort, "client");
+  const needed = plural(quorum ?? spec.min_roster ?? spec.min_cohort, "client");
   const needsAll = (spec.study || onlyEvaluates) && !(spec.privacy && spec.min_roster && !spec.sites);
   const reasons = {
     initial_model: ["Waiting for its initial model", "Upload a safetensors file, and then start it."],

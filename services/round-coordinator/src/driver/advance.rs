@@ -2,7 +2,7 @@
 //!
 //! Each step reads who has answered, asks [`RoundState::next`] what follows, and stores that.
 
-use keyfold_api::{AbsenceReason, Campaign, Phase, Round, RoundStatus, Time};
+use keyfold_api::{AbsenceReason, Campaign, Phase, Round, RoundStatus, Time, VoidReason};
 use keyfold_schemes::Scheme;
 use keyfold_store::catalog::VoidRecord;
 use keyfold_store::live::Topic;
@@ -101,7 +101,10 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
         };
 
         let missing = state.missing(&status, now);
-        if let (Stage::Void { void, .. }, Some(missing)) = (&mut next.stage, &missing) {
+        if let (Stage::Void { void, .. }, Some(missing)) = (&mut next.stage, &missing)
+            // Key holders that have refused a false tag are not at fault.
+            && void.reason != VoidReason::InvalidSum
+        {
             let names = self.environment.names(self.campaign, &missing.named()).await?;
             void.detail += &missing.describe(&names);
         }
@@ -124,6 +127,7 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
         let Some(silent) = self.live_round.silent(snapshot).await? else { return Ok(None) };
         let answered = &state.called() - &silent;
         let mut gone = self.live_round.withdrawn(&silent).await?;
+        let false_tags = self.live_round.false_tags(&gone).await?;
         let silent = Vec::from_iter(silent);
         let sessions =
             OnlineSet::of(self.live, id).sessions(&silent, self.environment.now()).await?;
@@ -133,7 +137,7 @@ impl<'a, E: RoundEnvironment> RoundDriver<'a, E> {
             .zip(sessions)
             .filter(|(client, session)| *session != Some(state.roster[client].session));
         gone.extend(offline.map(|(client, _)| client));
-        Ok(Some(PhaseStatus { answered, gone, ..PhaseStatus::default() }))
+        Ok(Some(PhaseStatus { answered, gone, false_tags, ..PhaseStatus::default() }))
     }
 
     /// When to look again at a phase that cannot close yet.

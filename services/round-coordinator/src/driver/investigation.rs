@@ -1,7 +1,7 @@
 //! Connects the search for spoilers to a campaign's rounds, and starts its probes.
 
 use chrono::Utc;
-use keyfold_api::{Campaign, ClientId, Round, Spoilers, VoidReason};
+use keyfold_api::{Campaign, Round, Spoilers, VoidReason};
 use keyfold_store::catalog::{RoundSubject, StoredInvestigation};
 use keyfold_store::{Error, Result};
 
@@ -18,7 +18,7 @@ pub(crate) struct Findings {
     pub investigation: Investigation,
     /// The latest round whose result the investigation includes.
     round: u64,
-    pub suspended: Vec<ClientId>,
+    pub suspended: ClientSet,
 }
 
 impl Coordinator {

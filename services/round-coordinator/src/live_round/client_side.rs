@@ -92,9 +92,17 @@ impl LiveRound<'_> {
     }
 
     /// Has the round stop waiting for a client. Returns false if it has moved on since `view`.
-    pub(crate) async fn withdraw(&self, view: &ClientView, client: ClientId) -> Result<bool> {
-        let change =
-            Change::default().set(client_field(WITHDRAWN, client), serde_json::to_vec(&true)?);
+    pub(crate) async fn withdraw(
+        &self,
+        view: &ClientView,
+        client: ClientId,
+        false_tag: bool,
+    ) -> Result<bool> {
+        let mark = serde_json::to_vec(&true)?;
+        let mut change = Change::default().set(client_field(WITHDRAWN, client), mark.clone());
+        if false_tag && view.awaited_in == Some(Phase::Response) {
+            change = change.set(client_field(FALSE_TAG, client), mark);
+        }
         self.apply_and_wake_driver(view, change).await
     }
 

@@ -130,6 +130,11 @@ impl LiveRound<'_> {
         Ok(self.read_each::<bool>(WITHDRAWN, clients).await?.into_keys().collect())
     }
 
+    /// How many of `clients` have withdrawn because of a false tag.
+    pub(crate) async fn false_tags(&self, clients: &ClientSet) -> Result<usize> {
+        Ok(self.read_each::<bool>(FALSE_TAG, clients).await?.len())
+    }
+
     pub(crate) async fn descriptor(&self) -> Result<Opaque> {
         let [descriptor] = self.live.get_array(&self.table, [DESCRIPTOR.into()]).await?;
         descriptor.map(Opaque).ok_or_else(state_lost)

@@ -39,6 +39,8 @@ const ASSIGNMENT: &str = "place";
 /// The phase that has called the client, until it answers.
 const CALLED: &str = "called";
 const WITHDRAWN: &str = "withdrawn";
+/// Set by a key holder that has withdrawn because of a false tag in its challenge.
+const FALSE_TAG: &str = "false-tag";
 
 /// Access to one campaign's round in progress, in the live store.
 pub(crate) struct LiveRound<'a> {

@@ -111,6 +111,8 @@ pub(crate) struct PhaseStatus {
     pub answered: ClientSet,
     /// The called clients that have withdrawn, gone offline or restarted.
     pub gone: ClientSet,
+    /// How many of those are key holders that have found a false tag in their challenge.
+    pub false_tags: usize,
     /// Whether the catalog has this cohort on record, and the round is still open there.
     pub cohort_recorded: bool,
 }
@@ -182,7 +184,7 @@ impl RoundState {
                 if closes || answered.len() >= committee.needed() =>
             {
                 next.participation.responded = count;
-                response::close(cohort, committee, &answered)
+                response::close(cohort, committee, &answered, status.false_tags)
             }
             _ => return None,
         };

@@ -187,6 +187,24 @@ fn responses_close_as_soon_as_there_are_enough_and_the_cohort_stays() {
 }
 
 #[test]
+fn a_sum_is_invalid_if_false_tags_alone_have_cost_it_its_responses() {
+    use VoidReason::{InvalidSum, TooFewKeyHolders};
+    // Nine of the ten holders are needed.
+    for (responses, false_tags, reason) in [
+        (9, 1, None),
+        (8, 1, Some(InvalidSum)),
+        (0, 10, Some(InvalidSum)),
+        (8, 0, Some(TooFewKeyHolders)),
+        (7, 1, Some(TooFewKeyHolders)),
+    ] {
+        let mut play = ten().hear([0..10, 0..10, 0..10]);
+        let (answered, gone) = (clients(0..responses), clients(responses..10));
+        assert!(play.moves(PhaseStatus { answered, gone, false_tags, ..PhaseStatus::default() }));
+        assert_eq!(play.void_reason(), reason, "{responses} and {false_tags}");
+    }
+}
+
+#[test]
 fn a_large_cohort_has_a_random_committee() {
     let play = Play::new(&[1; 100], |spec| spec.max_key_holders = 20).hear([0..100, 10..100]);
     let committee = play.committee();

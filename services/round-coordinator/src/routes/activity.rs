@@ -14,6 +14,9 @@ use crate::{Coordinator, warnings};
 
 const SEARCHING: &str = "Some client is spoiling sums. To find it, rounds leave out suspects, as far \
                          as the minimum cohort allows.";
+const NO_EVALUATION: &str = "A client is suspended. If it is on the campaign's list, no model is \
+                             evaluated until it is readmitted, and no early stop on an evaluation \
+                             can end the campaign.";
 
 /// See what a campaign is doing now
 #[utoipa::path(
@@ -73,6 +76,13 @@ pub(super) async fn get_activity(
     warnings.extend(
         not_ready.map(|it| format!("The next sum waits for the campaign's list: {}.", it.0)),
     );
+    if waiting_for.is_some()
+        && campaign.spec.evaluation.is_some()
+        && campaign.spec.has_one_list()
+        && !findings.suspended.is_empty()
+    {
+        warnings.push(NO_EVALUATION.into());
+    }
     if waiting_for.is_some() && findings.investigation.is_searching(&campaign.spec) {
         warnings.push(SEARCHING.into());
     }
@@ -85,7 +95,15 @@ pub(super) async fn get_activity(
         }
         None => None,
     };
-    Ok(Json(Activity { online: count, waiting_for, phase, absent, warnings, privacy }))
+    Ok(Json(Activity {
+        online: count,
+        quorum: Some(quorum),
+        waiting_for,
+        phase,
+        absent,
+        warnings,
+        privacy,
+    }))
 }
 
 async fn progress(

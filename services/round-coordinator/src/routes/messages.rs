@@ -5,7 +5,8 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use keyfold_api::{
-    AbsenceReason, Code, PartQuery, Phase, Problem, Sender, TASKS_VERSION, TasksQuery, UploadStatus,
+    AbsenceReason, Code, PartQuery, Phase, Problem, Sender, TASKS_VERSION, TasksQuery,
+    UploadStatus, WithdrawalQuery,
 };
 use keyfold_service::extract::{Json, Path, Query};
 use keyfold_service::openapi::Binary;
@@ -171,7 +172,7 @@ pub(super) async fn get_upload_status(
 /// stays in the sum.
 #[utoipa::path(
     put, path = "/v1/campaigns/{campaign}/rounds/{round}/withdrawal", tag = "taking part",
-    params(InCampaign, InRound, Sender),
+    params(InCampaign, InRound, Sender, WithdrawalQuery),
     responses((status = NO_CONTENT, description = "The round does not wait for this client")),
 )]
 pub(super) async fn withdraw(
@@ -179,11 +180,12 @@ pub(super) async fn withdraw(
     State(coordinator): State<Coordinator>,
     Path(InRound { round }): Path<InRound>,
     Query(Sender { session }): Query<Sender>,
+    Query(WithdrawalQuery { false_tag }): Query<WithdrawalQuery>,
 ) -> Result<StatusCode> {
     // If the round has moved on since it was read, it is read again.
     while let Some(member) =
         RosterMember::find_if_drawn(&coordinator, &access, round, session).await?
-        && !member.live_round().withdraw(&member.view, member.client).await?
+        && !member.live_round().withdraw(&member.view, member.client, false_tag).await?
     {}
     Ok(StatusCode::NO_CONTENT)
 }

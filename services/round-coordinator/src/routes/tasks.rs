@@ -260,11 +260,20 @@ impl TaskWaiter {
     async fn waiting_for(&self, campaign: &Campaign) -> Result<Wait> {
         let live = &self.coordinator.live;
         let online = OnlineSet::of(live, campaign.id);
+        let lacks_clients = async || -> Result<bool> {
+            let (spec, online) = (&campaign.spec, online.at_most().await? as u32);
+            // Most waits are told apart without asking the catalog.
+            if !(spec.min_cohort..spec.quorum()).contains(&online) || spec.study.is_some() {
+                return Ok(online < spec.quorum());
+            }
+            let suspended = self.coordinator.catalog.suspended(campaign.id).await?;
+            Ok(online < spec.quorum_without(suspended.len()))
+        };
         Ok(match campaign.state {
             _ if campaign.lacks_model() => Wait::InitialModel,
             CampaignState::Draft | CampaignState::Paused => Wait::Start,
             _ if campaign.progress.completion.is_some() => Wait::Clients,
-            _ if online.at_most().await? < campaign.spec.quorum() as usize => Wait::Clients,
+            _ if lacks_clients().await? => Wait::Clients,
             _ if LiveRound::of(live, campaign.id).is_over_quota().await? => Wait::Quota,
             _ if campaign.spec.study.is_some() => Wait::Question,
             _ => Wait::Coordinator,

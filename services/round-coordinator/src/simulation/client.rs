@@ -69,7 +69,7 @@ pub(super) async fn run(world: World, slot: usize) {
         process.steps(&mut client, call).await;
         while let Some(call) = process.await_call(round).await {
             world.check_withdrawal(&*world.record(round).await);
-            process.live_round().withdraw(&call.view, id).await.unwrap();
+            process.live_round().withdraw(&call.view, id, false).await.unwrap();
         }
     }
 }

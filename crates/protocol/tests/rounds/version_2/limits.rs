@@ -4,7 +4,7 @@ use keyfold_model::encoding::Inconsistent;
 use keyfold_model::numbers::{Vector, VectorError};
 use keyfold_protocol::client::Refusal;
 use keyfold_protocol::server::UnmaskError;
-use keyfold_protocol::{Committee, DescriptorError, HEADER_BYTES};
+use keyfold_protocol::{CheckedProbe, CheckedSum, Committee, DescriptorError, HEADER_BYTES};
 
 use super::add_to_number;
 use super::study::{Study, real, whole};
@@ -16,6 +16,16 @@ fn refusal(vectors: impl IntoIterator<Item = Vector>) -> Option<VectorError> {
         Refusal::Descriptor(DescriptorError::Vectors(error)) => error,
         other => panic!("{other}"),
     })
+}
+
+#[test]
+fn a_descriptor_may_have_4_mib() {
+    let mut bytes = Study::small(2).descriptor.to_bytes();
+    bytes.resize(4_194_304, b' ');
+    CheckedSum::parse(&bytes).unwrap();
+    bytes.push(b' ');
+    assert_eq!(CheckedSum::parse(&bytes).err(), Some(DescriptorError::TooLong(4_194_305)));
+    assert_eq!(CheckedProbe::parse(&bytes).err(), Some(DescriptorError::TooLong(4_194_305)));
 }
 
 #[test]

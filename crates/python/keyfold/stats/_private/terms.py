@@ -40,4 +40,6 @@ def _identities(pin_file: Path) -> int:
         data = file.read()
     is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     text = data.decode("utf-16" if is_wide else "utf-8", "replace").lower()
-    return len(set(re.findall(r"(?:^|[\r\n])[\s\ufeff]*([0-9a-f]{64})", text)))
+    return len(
+        set(re.findall(r"(?:^|[\r\n])(?:[^\S\r\n]|\ufeff)*+([0-9a-f]{64})", text))
+    )

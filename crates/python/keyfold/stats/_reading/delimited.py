@@ -80,8 +80,19 @@ class _Text:
 
     def rows(self, separator: str, *, strict: bool) -> Iterator[rows.Row]:
         """The rows. Unless `strict`, it bears with bad quotes, as a wrong separator gives."""
+        row_characters = 0
+
+        def lines() -> Iterator[str]:
+            # Line breaks inside quotes could make one row of the whole file.
+            nonlocal row_characters
+            for it in self._lines():
+                row_characters += len(it)
+                if row_characters > MAX_LINE_CHARACTERS:
+                    raise csv.Error
+                yield it
+
         reader = csv.reader(
-            self._lines(),
+            lines(),
             delimiter=separator,
             skipinitialspace=separator != " ",
             strict=strict,
@@ -93,7 +104,7 @@ class _Text:
                 next(reader)
                 line = 2
             for number, cells in enumerate(reader, 1):
-                end = reader.line_num
+                end, row_characters = reader.line_num, 0
                 if strict and end > line and _holds_rows(cells, separator):
                     raise TableError(
                         f"{rows.place(self._origin, number, line)} has a quote that makes"
@@ -107,8 +118,8 @@ class _Text:
                 raise TableError(
                     f"{rows.place(self._origin, number + 1, line)} has a quote that is not"
                     f" closed where its cell ends, or a cell of over"
-                    f" {csv.field_size_limit():,} characters: put quotes around the whole"
-                    ' cell, and write a quote inside it as ""'
+                    f" {csv.field_size_limit():,} characters, or over {MAX_LINE_CHARACTERS:,}"
+                    ' in all: put quotes around the whole cell, and write a quote inside it as ""'
                 ) from None
 
     def _lines(self) -> Iterator[str]:

@@ -80,16 +80,21 @@ def collect(
 
     numbers, lines = array("q"), array("q")
     pieces: dict[str, list[object]] = {name: [] for name in columns}
-    while batch := list(itertools.islice(records, _BATCH)):
-        numbers.extend(row[0] for row in batch)
-        lines.extend(row[1] for row in batch)
+    # A batch keeps only the declared cells, since a row may have a million others.
+    wanted = list(positions.values())
+    declared = (
+        (number, line, *[cells[it] for it in wanted]) for number, line, cells in records
+    )
+    while batch := list(itertools.islice(declared, _BATCH)):
+        its_numbers, its_lines, *by_column = zip(*batch, strict=True)
+        numbers.extend(its_numbers)
+        lines.extend(its_lines)
         check_rows(origin, len(numbers), len(columns))
-        by_column = list(zip(*(row[2] for row in batch), strict=True))
-        for name, position in positions.items():
+        for name, column in zip(positions, by_column, strict=True):
             if is_text:
-                pieces[name].append(pa.array(by_column[position], pa.large_string()))
+                pieces[name].append(pa.array(column, pa.large_string()))
             else:
-                pieces[name].extend(by_column[position])
+                pieces[name].extend(column)
     cells: dict[str, Cells] = {
         name: pd.Series(pd.arrays.ArrowExtensionArray(pa.chunked_array(it)))
         if is_text and it

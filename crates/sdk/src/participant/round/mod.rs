@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use keyfold_api::{AbsenceReason, Code, Opaque, Phase, Task, Wait};
 use keyfold_protocol::client::{Client, Refusal};
-use keyfold_protocol::{DescriptorError, Identity, SchemeId};
+use keyfold_protocol::{DescriptorError, Identity, MessageError, SchemeId};
 use keyfold_schemes::{ClientStep, Scheme};
 
 use self::sum::LastPredictions;
@@ -256,7 +256,11 @@ impl<'a> RoundLoop<'a> {
         step: ClientStep,
         notice: Opaque,
     ) -> Result<Option<ClientStep>, Exit> {
-        let reply = blocking(move || step.run(&notice.0)).await?;
+        let reply = blocking(move || step.run(&notice.0)).await;
+        if let Err(Refusal::Message(MessageError::Tag(_))) = reply {
+            self.session.withdraw(round, true).await?;
+        }
+        let reply = reply?;
         match self.session.send(round, phase, reply.message).await {
             // An older server says so if enough other key holders were quicker.
             Err(error) if phase == Phase::Response && error.code() == Some(Code::PhaseClosed) => {}
@@ -294,7 +298,7 @@ impl<'a> RoundLoop<'a> {
                     return self.observer.report(Event::RoundOver { round, void });
                 }
                 Task::CampaignOver { .. } => return Ok(()),
-                _ => self.session.withdraw(round).await?,
+                _ => self.session.withdraw(round, false).await?,
             }
         }
     }

@@ -24,7 +24,7 @@ impl RoundLoop<'_> {
         }
         while !matches!(self.task(round).await?, Task::RoundOver { .. } | Task::CampaignOver { .. })
         {
-            self.session.withdraw(round).await?;
+            self.session.withdraw(round, false).await?;
         }
         Ok(())
     }

@@ -7,7 +7,9 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
-use keyfold_api::{Code, PartQuery, Phase, Sender, TASKS_VERSION, TasksQuery, UploadStatus};
+use keyfold_api::{
+    Code, PartQuery, Phase, Sender, TASKS_VERSION, TasksQuery, UploadStatus, WithdrawalQuery,
+};
 use keyfold_protocol::client::ReceiveError;
 use keyfold_schemes::Upload;
 use reqwest::{Method, RequestBuilder, header};
@@ -146,8 +148,9 @@ impl Session {
         self.connection.call_with(request, TaskStream::of).await
     }
 
-    pub(crate) async fn withdraw(&self, round: u64) -> Result<()> {
-        self.connection.call(self.in_round(Method::PUT, round, "withdrawal")).await
+    pub(crate) async fn withdraw(&self, round: u64, false_tag: bool) -> Result<()> {
+        let request = self.in_round(Method::PUT, round, "withdrawal");
+        self.connection.call(request.query(&WithdrawalQuery { false_tag })).await
     }
 
     fn message(&self, round: u64, phase: Phase, wants_tasks: bool) -> RequestBuilder {
