@@ -30,6 +30,8 @@ jobs:
       - uses: actions/checkout@v4
         with:
           persist-credentials: false
+          # The script builds the last release from the history.
+          fetch-depth: 0
       # Without micromamba, the script skips the chart's tests, cargo-deny and actionlint.
       - uses: mamba-org/setup-micromamba@v2
         with:

@@ -117,11 +117,20 @@ mod tests {
                 let (mut stream, mut seen) = (Digesting::new(io::sink()), 0);
                 for piece in [&bytes[..first], &[]].into_iter().chain(bytes[first..].chunks(piece))
                 {
-                    seen += stream.write(piece).unwrap();
+                    stream.write_all(piece).unwrap();
+                    seen += piece.len();
+                    assert!(stream.hasher.pending.len() == seen % STRIDE_BYTES);
                     assert_eq!(stream.digest(), Digest::of(&bytes[..seen]));
                     assert_eq!(stream.bytes_seen(), seen as u64);
                 }
             }
         }
+    }
+
+    #[test]
+    fn a_flush_reaches_the_writer() {
+        let mut stream = Digesting::new(io::BufWriter::new(Vec::new()));
+        stream.write_all(b"model").and_then(|()| stream.flush()).unwrap();
+        assert_eq!(stream.inner.get_ref(), b"model");
     }
 }

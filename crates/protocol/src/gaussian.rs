@@ -6,7 +6,6 @@
 use std::f64::consts::{FRAC_PI_2, LN_2, SQRT_2};
 
 use keyfold_kernel::Kernel;
-use zeroize::Zeroize;
 
 use crate::prg::{Prg, wipe};
 
@@ -16,30 +15,32 @@ const PAIRS: usize = 128;
 /// A secret stream of independent samples, whose tails are right out to 13.3.
 pub(crate) struct Gaussian {
     prg: Prg,
-    /// The transform gives samples in pairs.
-    second: Option<f64>,
+    /// The transform gives samples in pairs. This stays after it has been used, until it is wiped.
+    second: f64,
+    is_second_unused: bool,
 }
 
 impl Gaussian {
     pub(crate) fn new(prg: Prg) -> Self {
-        Self { prg, second: None }
+        Self { prg, second: 0.0, is_second_unused: false }
     }
 
     pub(crate) fn sample(&mut self) -> f64 {
-        self.second.take().unwrap_or_else(|| {
-            let mut words = [0; 3];
-            self.prg.fill(&mut words);
-            let [first, second] = box_muller(words);
-            wipe(&mut words);
-            self.second = Some(second);
-            first
-        })
+        if std::mem::take(&mut self.is_second_unused) {
+            return self.second;
+        }
+        let mut words = [0; 3];
+        self.prg.fill(&mut words);
+        let [first, second] = box_muller(words);
+        wipe(&mut words);
+        (self.second, self.is_second_unused) = (second, true);
+        first
     }
 }
 
 impl Drop for Gaussian {
     fn drop(&mut self) {
-        self.second.zeroize();
+        wipe(std::slice::from_mut(&mut self.second));
     }
 }
 

@@ -94,12 +94,17 @@ impl Mask {
         self.kernel.run(
             #[inline(always)]
             || {
-                prg.fill_accepted(element, |word| low_bits(word, COEFFICIENT_BITS) < MODULUS);
+                prg.fill_accepted(element, is_below_modulus);
                 element.iter_mut().for_each(|word| *word = low_bits(*word, COEFFICIENT_BITS));
             },
         );
         self.key.multiply(element);
     }
+}
+
+#[inline(always)]
+fn is_below_modulus(word: u64) -> bool {
+    low_bits(word, COEFFICIENT_BITS) < MODULUS
 }
 
 #[inline(always)]
@@ -199,5 +204,10 @@ mod tests {
             (share(zip(&first, &second).map(|(a, b)| (a ^ b).count_ones()).sum()) - 0.5).abs()
                 < 0.01
         );
+    }
+
+    #[test]
+    fn a_public_coefficient_is_never_the_modulus() {
+        assert!(is_below_modulus(MODULUS - 1) && !is_below_modulus(MODULUS));
     }
 }

@@ -68,6 +68,8 @@ pub(crate) fn labelled(version: Version, purpose: &str, parts: &[&[u8; 32]]) -> 
 /// Overwrites a secret with zeros, many times faster than `Zeroize` does word by word.
 pub(crate) fn wipe<T: bytemuck::Pod>(words: &mut [T]) {
     zeroize::zeroize_bytes(bytemuck::cast_slice_mut(words));
+    #[cfg(test)]
+    tests::WIPED_BYTES.set(tests::WIPED_BYTES.get() + size_of_val(words));
 }
 
 /// A pseudorandom generator (AES-256-CTR) that fills slices of integers.
@@ -100,5 +102,44 @@ impl Prg {
                 }
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+
+    use super::*;
+    use crate::SealShape;
+    use crate::gaussian::Gaussian;
+    use crate::kem::DecapsulationKey;
+    use crate::noise::Noise;
+    use crate::seal_vector::SealVector;
+
+    thread_local! {
+        /// Freed memory cannot be inspected safely, so the tests count what [`wipe`] is given.
+        pub(super) static WIPED_BYTES: Cell<usize> = const { Cell::new(0) };
+    }
+
+    fn wiped_with<T>(secret: T) -> usize {
+        WIPED_BYTES.set(0);
+        drop(secret);
+        WIPED_BYTES.get()
+    }
+
+    #[test]
+    fn secrets_are_wiped_when_they_are_dropped() {
+        let mut words = [u64::MAX; 3];
+        wipe(&mut words);
+        assert_eq!(words, [0; 3]);
+
+        let key = SecretKey([1; 32]);
+        assert_eq!(wiped_with(Noise::draw(Kernel::best(), &mut key.stream(0))), 2048 * 2);
+        assert_eq!(wiped_with(DecapsulationKey::generate(&mut system_rng()).0), 2400);
+        let shape = SealShape { has_key: true, numbers: 3 };
+        assert_eq!(wiped_with(SealVector::uniform(shape, &key)), 2048 * 2 + 3 * 16);
+        let mut gaussian = Gaussian::new(key.stream(0));
+        assert_ne!(gaussian.sample(), gaussian.sample());
+        assert_eq!(wiped_with(gaussian), 8);
     }
 }

@@ -70,7 +70,7 @@ impl SealVector {
     pub(crate) fn uniform(shape: SealShape, key: &SecretKey) -> Self {
         let mut numbers = vec![0; shape.numbers];
         if !numbers.is_empty() {
-            key.stream(1).fill_accepted(&mut numbers, |word| word & P != P);
+            key.stream(1).fill_accepted(&mut numbers, is_below_p);
             numbers.iter_mut().for_each(|word| *word &= P);
         }
         Self { key: shape.has_key.then(|| Residues::draw(key.stream(0))), numbers }
@@ -157,5 +157,21 @@ impl Factor {
             if (MODULUS - 2) >> bit & 1 == 1 { square * self.key % MODULUS } else { square }
         });
         Self { key, numbers: mersenne::invert(self.numbers) }
+    }
+}
+
+/// Whether a word's low 127 bits are below P.
+fn is_below_p(word: u128) -> bool {
+    word & P != P
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pad_rejects_only_p() {
+        let words = [0, P - 1, P, P + 1, u128::MAX];
+        assert_eq!(words.map(is_below_p), [true, true, false, true, false]);
     }
 }

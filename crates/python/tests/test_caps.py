@@ -115,7 +115,7 @@ print(*map(read, ["huge", "wide", "tall"]), sep="|")
 """
     too_large, wide, tall = python(code).split("|")
     assert "limit of 1,073,741,824 bytes" in too_large and float(wide) == 7 * 512
-    assert "over 1,048,576 in all" in tall
+    assert "itself over 1,048,576 characters" in tall
 
 
 def test_work_is_not_quadratic_in_tensors_or_in_blank_lines():

@@ -5,6 +5,7 @@ as a program, under Atheris.
 """
 
 import contextlib
+import copy
 import io
 import json
 import logging
@@ -26,6 +27,7 @@ else:
 with instrumenting:
     from keyfold.errors import SettingError
     from keyfold.stats import _analysis, _columns, _request, _steps, _table
+    from keyfold.stats._methods import METHODS, PRIVATE_STEPS
     from keyfold.stats._private import steps as private_steps
     from keyfold.stats._rows import Rows
 
@@ -107,24 +109,60 @@ def request(data):
     return True
 
 
-TARGETS = {"table": (table_seeds, table), "request": (request_seeds, request)}
+ODD_VALUES = [None, True, 0, -1, 1, 2**53, 10**400, 1e308, -0.5, 5e-324, "", "\ud800"]
+ODD_VALUES += [[], {}, *COLUMNS, *METHODS, *PRIVATE_STEPS.values()]
+ODD_VALUES += sorted({step for it in METHODS.values() for step in it.steps})
 
 
-@pytest.mark.parametrize(("seeds", "target"), TARGETS.values(), ids=TARGETS)
-def test_a_target_accepts_its_seeds_and_refuses_some_damaged_copies(seeds, target):
-    chance, refused = random.Random(0), 0
+def mutate_json(data, most_bytes, seed):
+    """Changes one value. Changed bytes would seldom get past the parser of JSON."""
+    chance, places = random.Random(seed), []
+
+    def visit(node):
+        keys = node if isinstance(node, dict) else range(len(node))
+        for key in keys:
+            places.append((node, key))
+            if isinstance(node[key], dict | list):
+                visit(node[key])
+
+    visit(root := [json.loads(data) if data.startswith((b"[", b"{")) else []])
+    (node, key), (other, other_key) = chance.choice(places), chance.choice(places)
+    value = copy.deepcopy(chance.choice([other[other_key], chance.choice(ODD_VALUES)]))
+    if chance.random() < 0.2 and node is not root:
+        del node[key]
+    elif chance.random() < 0.2 and isinstance(node, list):
+        node.append(value)
+    else:
+        node[key] = value
+    changed = json.dumps(root[0]).encode()
+    return changed if len(changed) <= most_bytes else data
+
+
+def mutate_byte(data, _most_bytes, seed):
+    chance = random.Random(seed)
+    at = chance.randrange(len(data))
+    return data[:at] + chance.randbytes(1) + data[at + 1 :]
+
+
+TARGETS = {
+    "table": (table_seeds, table, mutate_byte),
+    "request": (request_seeds, request, mutate_json),
+}
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_a_target_accepts_its_seeds_and_refuses_some_damaged_copies(name):
+    seeds, target, mutate = TARGETS[name]
     for seed in seeds():
         assert target(seed)
-        for _ in range(25):
-            at = chance.randrange(len(seed))
-            refused += not target(seed[:at] + chance.randbytes(1) + seed[at + 1 :])
-    assert refused
+        assert sum(not target(mutate(seed, 2**15, it)) for it in range(40))
 
 
 if __name__ == "__main__":
     logging.disable()
-    seeds, target = TARGETS[os.environ["FUZZ_TARGET"]]
+    seeds, target, mutate = TARGETS[os.environ["FUZZ_TARGET"]]
     for number, seed in enumerate(seeds()):
         Path(sys.argv[1], f"seed-{number}").write_bytes(seed)
-    atheris.Setup(sys.argv, target)
+    own = {"custom_mutator": mutate} if mutate is mutate_json else {}
+    atheris.Setup(sys.argv, target, **own)
     atheris.Fuzz()

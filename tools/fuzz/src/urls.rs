@@ -1,6 +1,7 @@
 //! The URLs that Keyfold takes apart itself: Sentinel's, an identity provider's, and the one to which
 //! a browser returns from a sign-on.
 
+use keyfold_api::Secret;
 use keyfold_key_registry::{ProviderPrefix, code_of_sample_sign_on};
 use keyfold_store::Live;
 use url::Url;
@@ -20,14 +21,14 @@ pub(crate) fn seeds() -> Vec<Vec<u8>> {
 /// Nothing here connects anywhere.
 pub(crate) fn run(input: &[u8]) -> bool {
     let text = &*String::from_utf8_lossy(input);
-    let url = Url::parse(text).ok();
-    if let Some(url) = &url
+    if let Ok(url) = &Url::parse(text)
         && PROVIDER.parse::<ProviderPrefix>().unwrap().covers(url)
     {
         assert!(format!("{}/", url.as_str().split('?').next().unwrap()).starts_with(PROVIDER));
     }
     let code = code_of_sample_sign_on(text).inspect(|_| {
-        let url = url.unwrap();
+        // The address travels as a secret, from which white space is dropped.
+        let url = Url::parse(Secret::from(text).expose()).unwrap();
         assert!(url.as_str().starts_with("https://keyfold.example/?"));
         assert!(url.query_pairs().any(|(name, value)| name == "state" && value == "state"));
     });

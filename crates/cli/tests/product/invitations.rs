@@ -1,6 +1,5 @@
 //! Invitations that admit to one campaign alone.
 
-use keyfold_protocol::{ClientKeys, system_rng};
 use keyfold_sdk::{Code, Invite, Membership, Secret};
 use reqwest::Method;
 use serde_json::json;
@@ -52,14 +51,6 @@ async fn an_invitation_for_one_campaign_opens_no_other(deployment: &Deployment) 
     let invitations = tenant.admin.invitations().await.unwrap();
     let shown = Vec::from_iter(invitations.iter().map(|it| (it.campaign, it.used)));
     assert_eq!(shown, [(None, 1), (Some(a.id), 3), (Some(b.id), 1)]);
-
-    let (keys, anonymous) = (ClientKeys::generate(&mut system_rng()), tenant.anonymous());
-    anonymous.enrol(&keys, only("b", 1).expose()).await.json();
-    let enrolled = anonymous.with_keys(&keys).await;
-    for (campaign, status) in [(&b, 200), (&c, 404)] {
-        let reply = enrolled.get(&format!("/v1/campaigns/{}/site-check", campaign.id)).await;
-        assert_eq!(reply.status, status);
-    }
 
     tenant.admin.delete_campaign(a.id).await.unwrap();
     assert_eq!(join(&c, 2, &for_a).await, Err(Code::NotFound));

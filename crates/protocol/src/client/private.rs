@@ -42,13 +42,11 @@ impl AcceptedRound {
     /// The sample must stay secret, and must not be used in another attempt.
     pub fn sample(&self, units: usize, rng: &mut impl CryptoRng) -> Vec<usize> {
         let rate = self.round.descriptor().privacy.as_ref().map_or(1.0, |it| it.terms.rate);
-        // The cast rounds down, so the chance is never above the rate.
-        let threshold = (rate * (1u64 << 63) as f64) as u64;
         let (mut prg, mut words, mut sample) =
             (SecretKey::random(rng).stream(0), [0u64; 512], Vec::new());
         for first in (0..units).step_by(words.len()) {
             prg.fill(&mut words);
-            let drawn = (first..units).zip(&words).filter(|&(_, word)| word >> 1 < threshold);
+            let drawn = (first..units).zip(&words).filter(|&(_, &word)| is_drawn(word, rate));
             sample.extend(drawn.map(|(unit, _)| unit));
         }
         wipe(&mut words);
@@ -87,5 +85,21 @@ impl AcceptedSum {
         let privacy = terms.privacy.filter(|_| sum.x().len() + 1 == terms.shape.numbers);
         let numbers = secrets::encode_private(&privacy.ok_or(OTHER_PRIVACY)?, sum.x(), rng);
         Ok(Prepared { context: self.context, secrets: SealVector { key: None, numbers } })
+    }
+}
+
+/// Whether a uniform word takes its unit. The cast rounds down, so the chance is never above the rate.
+fn is_drawn(word: u64, rate: f64) -> bool {
+    word >> 1 < (rate * (1u64 << 63) as f64) as u64
+}
+
+#[cfg(test)]
+mod tests {
+    use super::is_drawn;
+
+    #[test]
+    fn exactly_the_rates_share_of_all_words_is_drawn() {
+        assert!(is_drawn((1 << 62) - 1, 0.25) && !is_drawn(1 << 62, 0.25));
+        assert!(is_drawn(u64::MAX, 1.0));
     }
 }

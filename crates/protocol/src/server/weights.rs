@@ -42,6 +42,7 @@ mod tests {
         assert_eq!(precision(16, &[600; 10], true), Some(16));
         assert_eq!(precision(16, &[100, 100, 799], true), Some(18));
         assert_eq!(precision(16, &[100, 100, 800, 800], true), Some(19));
+        assert_eq!(precision(16, &[1, 1, 400, 400, 800], true), Some(17));
         assert_eq!(precision(16, &[1, 1, u32::MAX], true), Some(24));
         assert_eq!(precision(16, &[600; 10], false), Some(24));
         assert_eq!(precision(16, &[1; 58_026], false), Some(16));

@@ -7,6 +7,7 @@ mod replay;
 mod stage;
 
 mod aggregator;
+mod keys;
 mod messages;
 mod opening;
 mod probes;

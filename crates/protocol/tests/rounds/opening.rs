@@ -348,3 +348,24 @@ fn the_trained_model_must_have_the_tensors_that_were_sent() {
     let refusal = Stage::small(2).mask(0, Model::new()).unwrap_err();
     assert_eq!(refusal, UpdateError::Mismatch(Mismatch::Missing("w".into())).into());
 }
+
+#[test]
+fn another_scheme_must_be_allowed_and_never_passes_for_pinned() {
+    let mut stage = Stage::small(3);
+    let own = stage.descriptor.scheme.clone();
+    (stage.descriptor.scheme, stage.descriptor.min_cohort) = (SchemeId::named("other"), 3);
+    let descriptor = stage.descriptor.to_bytes();
+    let refusal = |policy: Policy, allowed: &SchemeId| {
+        let mut client = Client::new(stage.keys[0].clone(), policy, CAMPAIGN);
+        client.allow([allowed.clone()]);
+        client.open(&descriptor, 1, &[]).unwrap_err()
+    };
+    let (scheme, pins) = (&stage.descriptor.scheme, [stage.keys[1].identity()]);
+    assert_eq!(refusal(Policy::default(), &own), DescriptorError::Scheme(scheme.clone()).into());
+    // It gets as far as its weight, which it has not declared.
+    assert_eq!(refusal(Policy::default(), scheme), Refusal::UndeclaredWeight(1));
+    assert_eq!(refusal(Policy::default().pin(pins), scheme), Refusal::CannotPin);
+
+    let client = Client::new(stage.keys[0].clone(), Policy::default().pin(pins), CAMPAIGN);
+    assert_eq!(client.policy().pinned(), Some(&pins.into()));
+}

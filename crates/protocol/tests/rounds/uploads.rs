@@ -158,3 +158,14 @@ fn the_aggregator_adds_only_the_upload_that_was_accepted() {
         assert!(matches!(add(&stage, other, digest), Err(MessageError::Length { .. })));
     }
 }
+
+#[test]
+fn an_upload_says_whether_the_model_was_unchanged() {
+    let stage = Stage::small(2);
+    let is_unchanged = |value| {
+        let (upload, _) = stage.mask(0, vector(&[value; 4])).unwrap();
+        written(&upload);
+        upload.remarks().unchanged
+    };
+    assert!(is_unchanged(0.0) && !is_unchanged(1.0));
+}

@@ -100,3 +100,9 @@ fn a_client_that_diverges_refuses_and_the_mean_is_over_the_others() {
     let transcript = stage.play(&script, |client| vector(&[[4.0, -4.0][client]]));
     assert!((values(&stage.aggregate(&transcript).unwrap())[0] - 2.0).abs() < 1e-3);
 }
+
+#[test]
+fn an_accepted_round_has_the_clients_own_weight() {
+    let stage = Stage::new(&vector(&[0.0]), &[7, 9], 16);
+    assert_eq!([0, 1].map(|client| stage.open(client).unwrap().weight()), [7, 9]);
+}

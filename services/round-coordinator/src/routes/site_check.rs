@@ -14,6 +14,7 @@ use keyfold_api::{
     Campaign, Code, MODEL_PART_BYTES, Problem, SiteCheckQuery, SiteNeeds, check_range,
 };
 use keyfold_protocol::{Packing, system_rng};
+use keyfold_service::auth::AuthenticatedClient;
 use keyfold_service::extract::{Json, Query, chunks};
 use keyfold_service::openapi::Binary;
 use keyfold_service::{Failure, Result};
@@ -23,15 +24,15 @@ use tokio::time::timeout;
 use uuid::Uuid;
 
 use super::tasks::MAX_WAIT_MS;
-use super::{ClientAccess, InCampaign, campaign_id};
+use super::{InCampaign, campaign_id};
 use crate::Coordinator;
 
 /// Larger than the window of HTTP's usual compression, so that repeating it saves a proxy nothing.
 const CHUNK_BYTES: usize = 256 << 10;
 const LOOKUP_QUEUE: Duration = Duration::from_secs(5);
 
-/// An extractor for the campaign in the path. A client passes if it is a member or could be
-/// admitted, and so does an invitation's secret with which one could still enrol.
+/// An extractor for the campaign in the path. Any client of its tenant passes, and so does an
+/// invitation's secret with which one could still enrol.
 pub(super) struct CheckAccess(Campaign, [OwnedSemaphorePermit; 2]);
 
 impl FromRequestParts<Coordinator> for CheckAccess {
@@ -52,8 +53,8 @@ impl FromRequestParts<Coordinator> for CheckAccess {
                 (tenant, invitation.id.0)
             }
             _ => {
-                let access = ClientAccess::from_request_parts(parts, coordinator).await?;
-                (access.campaign.tenant, access.client.0)
+                let client = AuthenticatedClient::from_request_parts(parts, coordinator).await?;
+                (client.tenant, client.client.0)
             }
         };
         let limits = &coordinator.limits;

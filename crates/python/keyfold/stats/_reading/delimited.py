@@ -118,8 +118,8 @@ class _Text:
                 raise TableError(
                     f"{rows.place(self._origin, number + 1, line)} has a quote that is not"
                     f" closed where its cell ends, or a cell of over"
-                    f" {csv.field_size_limit():,} characters, or over {MAX_LINE_CHARACTERS:,}"
-                    ' in all: put quotes around the whole cell, and write a quote inside it as ""'
+                    f" {csv.field_size_limit():,} characters, or is itself over {MAX_LINE_CHARACTERS:,}"
+                    ' characters: put quotes around the whole cell, and write a quote inside it as ""'
                 ) from None
 
     def _lines(self) -> Iterator[str]:

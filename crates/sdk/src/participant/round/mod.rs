@@ -50,6 +50,8 @@ pub(super) struct RoundLoop<'a> {
     tasks: TaskStream,
     /// The task that ended a round early, until the client has acted on it.
     ending: Option<Task>,
+    /// Whether its latest step refused a challenge for a false tag, which it says when it withdraws.
+    found_false_tag: bool,
 }
 
 impl<'a> RoundLoop<'a> {
@@ -76,6 +78,7 @@ impl<'a> RoundLoop<'a> {
             parameters: None,
             tasks: TaskStream::default(),
             ending: None,
+            found_false_tag: false,
         }
     }
 
@@ -257,9 +260,7 @@ impl<'a> RoundLoop<'a> {
         notice: Opaque,
     ) -> Result<Option<ClientStep>, Exit> {
         let reply = blocking(move || step.run(&notice.0)).await;
-        if let Err(Refusal::Message(MessageError::Tag(_))) = reply {
-            self.session.withdraw(round, true).await?;
-        }
+        self.found_false_tag = matches!(reply, Err(Refusal::Message(MessageError::Tag(_))));
         let reply = reply?;
         match self.session.send(round, phase, reply.message).await {
             // An older server says so if enough other key holders were quicker.
@@ -298,7 +299,7 @@ impl<'a> RoundLoop<'a> {
                     return self.observer.report(Event::RoundOver { round, void });
                 }
                 Task::CampaignOver { .. } => return Ok(()),
-                _ => self.session.withdraw(round, false).await?,
+                _ => self.session.withdraw(round, self.found_false_tag).await?,
             }
         }
     }

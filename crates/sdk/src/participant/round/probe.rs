@@ -24,7 +24,7 @@ impl RoundLoop<'_> {
         }
         while !matches!(self.task(round).await?, Task::RoundOver { .. } | Task::CampaignOver { .. })
         {
-            self.session.withdraw(round, false).await?;
+            self.session.withdraw(round, self.found_false_tag).await?;
         }
         Ok(())
     }
