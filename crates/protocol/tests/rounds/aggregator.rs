@@ -1,8 +1,8 @@
 //! The checks that make a round void rather than wrong.
 
 use keyfold_model::encoding::{Inconsistent, RoundResult};
-use keyfold_protocol::server::UnmaskError;
-use keyfold_protocol::{Committee, part_digest};
+use keyfold_protocol::server::{PartSum, UnmaskError};
+use keyfold_protocol::{Committee, MessageError, part_digest};
 
 use crate::play::{Script, Transcript, values, written};
 use crate::stage::{RANGE, Stage, vector};
@@ -138,4 +138,14 @@ fn a_seal_made_under_another_committee_cannot_be_opened() {
     let (seal, _) = stage.answer(4).1.seal(&shown.to_bytes(stage.id())).unwrap();
     transcript.cohort[4].seal[..seal.len()].copy_from_slice(&seal);
     assert!(matches!(stage.key_sum(&transcript), Err(UnmaskError::KeyTooLarge)));
+}
+
+#[test]
+fn a_sum_of_another_length_than_its_part_is_not_unmasked() {
+    let (stage, transcript) = honest_round();
+    let (round, expected) = (stage.round(), stage.parts().bytes(0));
+    let actual = expected + round.packing().block_bytes() as u64;
+    let unmasked = stage.unmasker(&transcript).unwrap().absorb(&PartSum::new(&round, 0, actual));
+    let wrong_length = MessageError::Length { expected, actual };
+    assert!(matches!(unmasked, Err(UnmaskError::Message(error)) if error == wrong_length));
 }

@@ -1,6 +1,6 @@
 //! What a client refuses before it uploads. Each deviation stands beside the nearest honest case.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind, Read, Write};
 
 use keyfold_model::encoding::{EncodingError, Range, UpdateError};
 use keyfold_model::file::FileError;
@@ -318,6 +318,52 @@ fn a_model_that_breaks_off_is_not_used_and_can_be_fetched_again() {
         assert!(broke_off, "{error:?} after {len} bytes");
     }
     assert_eq!(opened.receive(&message[..]).unwrap().model(), &stage.model());
+}
+
+/// A stream whose first use fails, and that is then empty or takes anything.
+struct FailsOnce(bool);
+
+impl FailsOnce {
+    fn attempt(&mut self, bytes: usize) -> io::Result<usize> {
+        if std::mem::replace(&mut self.0, true) {
+            Ok(bytes)
+        } else {
+            Err(ErrorKind::TimedOut.into())
+        }
+    }
+}
+
+impl Read for FailsOnce {
+    fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+        self.attempt(0)
+    }
+}
+
+impl Write for FailsOnce {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.attempt(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[test]
+fn no_failure_to_read_or_write_a_model_is_passed_over() {
+    let stage = three_chunks();
+    let (key, file) = (|| stage.content_key(&stage.round()), &stage.file[..]);
+    assert!(key().encrypt(&file[1..], io::sink()).is_err());
+    assert!(key().encrypt(file, FailsOnce(false)).is_err());
+    assert!(key().encrypt(file, &mut [0; HEADER + CHUNK][..]).is_err());
+
+    let message = stage.encrypted_model();
+    let interrupted = message[..100].chain(FailsOnce(false)).chain(&message[100..]);
+    let error = stage.open(0).unwrap().receive(interrupted).unwrap_err();
+    assert!(
+        matches!(&error, ReceiveError::Io(it) if it.kind() == ErrorKind::TimedOut),
+        "{error:?}"
+    );
 }
 
 #[test]

@@ -160,7 +160,7 @@ impl Stage {
         transcript.secret_sum(self.round().seal_terms())
     }
 
-    pub(crate) fn aggregate(&self, transcript: &Transcript) -> Result<RoundResult, UnmaskError> {
+    pub(crate) fn unmasker(&self, transcript: &Transcript) -> Result<Unmasker, UnmaskError> {
         let key = self.key_sum(transcript)?;
         let weights: Vec<_> = transcript.cohort.iter().map(|member| member.weight).collect();
         let master = ServerModel::new(self.model()).unwrap();
@@ -170,9 +170,13 @@ impl Stage {
             master,
             &weights,
         );
-        let (round, parts) = (self.round(), self.parts());
         let averager = averager.unwrap().min_reporters(self.descriptor.min_cohort);
-        let mut unmasking = Unmasker::new(&round, key, averager);
+        Ok(Unmasker::new(&self.round(), key, averager))
+    }
+
+    pub(crate) fn aggregate(&self, transcript: &Transcript) -> Result<RoundResult, UnmaskError> {
+        let (round, parts) = (self.round(), self.parts());
+        let mut unmasking = self.unmasker(transcript)?;
         for part in 0..parts.count() {
             let mut sum = PartSum::new(&round, part, parts.bytes(part));
             for member in &transcript.cohort {

@@ -2,7 +2,7 @@
 //!
 //! The round logic, the live round, the online set and the cryptography are the real ones. The
 //! catalog, the network and each party's outer loop are modelled here. Tasks take turns at random,
-//! and one may be interrupted at each use of a store. `SCHEDULES=10000` sets how many seeds are
+//! and one may be interrupted at each use of a store. `SCHEDULES=100000` sets how many seeds are
 //! run, and `FIRST_SEED` where they start.
 
 mod aggregator;

@@ -1,13 +1,15 @@
 //! Private rounds: the bound on a unit, the noise, and the terms that a client holds a server to.
 
-use keyfold_model::encoding::Metrics;
 use keyfold_model::encoding::private::{PrivacyError, PrivateSum, PrivateTraining};
+use keyfold_model::encoding::{Metrics, UpdateError};
 use keyfold_model::numbers::Vector;
 use keyfold_model::{Model, Tensor, Tied};
 use keyfold_privacy::{Kind, Terms, Unit};
 use keyfold_protocol::client::{AgreedPrivacy, Policy, Refusal};
 use keyfold_protocol::server::UnmaskError;
-use keyfold_protocol::{Descriptor, DescriptorError, HEADER_BYTES, SchemeId, Version};
+use keyfold_protocol::{
+    Descriptor, DescriptorError, HEADER_BYTES, SchemeId, SumDescriptor, Version,
+};
 
 use super::add_to_number;
 use super::study::{Study, real, whole};
@@ -292,4 +294,35 @@ fn each_record_is_sampled_at_the_rate_and_afresh() {
     assert_near(&[first.len() as f64], &[20_000.0], 600.0);
     assert_near(&[in_both as f64, neighbours as f64], &[2000.0; 2], 220.0);
     assert!(opened.sample(0, &mut rng).is_empty());
+}
+
+#[test]
+fn a_private_question_must_fit_its_terms() {
+    let refusal = |alter: fn(&mut SumDescriptor)| {
+        let mut study = study(4, 1, terms(Kind::Sum, 1.0, 4));
+        alter(&mut study.descriptor);
+        study.offer(0).err()
+    };
+    let because = |error: PrivacyError| Some(DescriptorError::from(error).into());
+    assert_eq!(refusal(|_| ()), None);
+    assert_eq!(refusal(|it| it.colluders = 1), because(PrivacyError::Mismatch("colluders")));
+    assert_eq!(
+        refusal(|it| it.vectors = vec![Vector::whole("x", 1)]),
+        because(PrivacyError::Mismatch("vectors"))
+    );
+    assert_eq!(
+        refusal(|it| it.privacy.as_mut().unwrap().bound = 0.0),
+        because(PrivacyError::Size("the bound"))
+    );
+}
+
+#[test]
+fn an_update_that_was_bounded_under_other_terms_is_not_masked() {
+    let model = vector(&[0.0; 2]);
+    let [noisy, quiet] =
+        [9.0, 1e-4].map(|noise| training(&model, 3, 24, terms(Kind::Train, noise, 3)));
+    let received = quiet.open(0).unwrap().receive(&quiet.encrypted_model()[..]).unwrap();
+    let update = received.bound_change(model, &Metrics::new()).unwrap();
+    let masked = noisy.open(0).unwrap().mask_bounded(update, &mut noisy.rng("mask", 0));
+    assert_eq!(masked.err(), Some(UpdateError::Privacy.into()));
 }
