@@ -235,7 +235,7 @@ def test_a_studys_results_are_drawn_as_the_analyst_has_them(page, server):
             patients(seed, rows), invitation=invitation, name=f"site-{seed}", log=None
         )
 
-    click(page, "Invite clients")
+    click(page, "Invite sites")
     click(page, "Create invitation")
     invitation = page.get_by_role("textbox", name="Invitation").input_value()
     click(page, "Done")
